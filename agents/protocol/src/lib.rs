@@ -1,0 +1,49 @@
+//! Internal to DSSP. The messages that agents send each other, in CBOR.
+//!
+//! Parties upgrade at different times, so a message only ever gains fields, each with a default.
+
+mod coverage;
+pub mod header;
+pub mod market;
+mod region;
+mod rows;
+pub mod subject;
+mod work;
+
+pub use coverage::{Cell, Coverage, Grid, Location, Scope, Tiles};
+use dssp_schemas::Encoding;
+pub use region::Region;
+pub use rows::{Cells, Key, Run, Summary};
+use serde::{Serialize, de::DeserializeOwned};
+pub use work::{Chunk, End, Flow, Gap, Grouping, Load, Order, Pace, Plan, Presence, Stock, Subtask, Task};
+
+/// The longest sensor name, in bytes.
+pub const MAX_SENSOR_NAME: usize = 256;
+/// The largest magnitude of a reading, so that no sum can overflow.
+pub const MAX_VALUE: f64 = 1e15;
+
+pub fn encode(message: &impl Serialize) -> Vec<u8> {
+    Encoding::Cbor.encode(message)
+}
+
+/// The error never quotes the message, which is another party's text.
+pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Malformed> {
+    ciborium::de::from_reader_with_recursion_limit(bytes, 32).map_err(|_| Malformed)
+}
+
+/// A peer's message could not be read.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Malformed;
+
+impl std::fmt::Display for Malformed {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("the message is malformed, or needs a newer dssp")
+    }
+}
+
+impl std::error::Error for Malformed {}
+
+/// Whether `text` is short enough to be a label, such as a unit, and safe to print.
+pub fn is_label(text: &str, max_bytes: usize) -> bool {
+    text.len() <= max_bytes && !text.chars().any(char::is_control)
+}

@@ -1,0 +1,325 @@
+//! What an app is told. Readers must ignore fields that they do not know.
+
+use std::{borrow::Cow, fmt};
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de, ser::SerializeMap};
+
+use crate::{Aggregate, Area, DomainName, Percentile, QueryId, ServiceName, Slo, Time};
+
+/// The result of a query, or one chunk of it.
+#[derive(Debug, Clone, Default, PartialEq, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Answer {
+    /// The query's id.
+    pub id: Option<QueryId>,
+    /// The service that was asked.
+    pub service: Option<ServiceName>,
+    /// The unit of every value.
+    pub unit: Option<String>,
+    /// How the query ended.
+    pub status: Status,
+    /// Why it failed.
+    pub error: Option<Error>,
+    /// The time from the query's arrival at the scheduler to its last row.
+    pub latency_ms: Option<f64>,
+    /// The SLO that applied. Absent for best effort.
+    pub slo: Option<Slo>,
+    /// True only for a complete answer within the SLO; null for a complete best-effort one.
+    pub slo_met: Option<bool>,
+    /// Present when even idle edges could not meet the SLO: the latency that they could.
+    pub achievable_ms: Option<f64>,
+    /// The domains that were asked.
+    pub domains: Vec<DomainName>,
+    /// What the rows leave out.
+    pub missing: Vec<Missing>,
+    /// The fan-out and budgets, if the query asked.
+    pub explain: Option<Explain>,
+    /// This chunk's number, from 0, when the result comes in chunks.
+    pub chunk: Option<u32>,
+    /// With [`Status::More`]: the subject to request the next chunk on.
+    pub next: Option<String>,
+    /// Ordered by domain, area, sensor, then time.
+    pub rows: Vec<Row>,
+}
+
+fn optional<M: SerializeMap>(map: &mut M, key: &str, value: &Option<impl Serialize>) -> Result<(), M::Error> {
+    value.as_ref().map_or(Ok(()), |value| map.serialize_entry(key, value))
+}
+
+impl Serialize for Answer {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut map = serializer.serialize_map(None)?;
+        optional(&mut map, "id", &self.id)?;
+        optional(&mut map, "service", &self.service)?;
+        optional(&mut map, "unit", &self.unit)?;
+        map.serialize_entry("status", &self.status)?;
+        optional(&mut map, "error", &self.error)?;
+        optional(&mut map, "latency_ms", &self.latency_ms)?;
+        optional(&mut map, "slo", &self.slo)?;
+        if self.status != Status::More {
+            map.serialize_entry("slo_met", &self.slo_met)?;
+        }
+        optional(&mut map, "achievable_ms", &self.achievable_ms)?;
+        if matches!(self.status, Status::Complete | Status::Partial) {
+            map.serialize_entry("domains", &self.domains)?;
+            map.serialize_entry("missing", &self.missing)?;
+        }
+        optional(&mut map, "explain", &self.explain)?;
+        optional(&mut map, "chunk", &self.chunk)?;
+        optional(&mut map, "next", &self.next)?;
+        if self.status != Status::Error {
+            map.serialize_entry("rows", &self.rows)?;
+        }
+        map.end()
+    }
+}
+
+impl From<Error> for Answer {
+    fn from(error: Error) -> Self {
+        Self { status: Status::Error, error: Some(error), slo_met: Some(false), ..Self::default() }
+    }
+}
+
+/// How a query ended.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Status {
+    /// Everyone answered, with or without data.
+    Complete,
+    /// Someone did not; see `missing`.
+    Partial,
+    /// There is no result; see `error`.
+    #[default]
+    Error,
+    /// It has not ended: fetch `next`.
+    More,
+}
+
+/// A stable word for why a query failed or a part of it is missing. Later releases may add words.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Code(Cow<'static, str>);
+
+impl Code {
+    /// The query is malformed.
+    pub const BAD_QUERY: Code = Code(Cow::Borrowed("bad_query"));
+    /// The buyer has no such service.
+    pub const UNKNOWN_SERVICE: Code = Code(Cow::Borrowed("unknown_service"));
+    /// No domain in the pool covers an area or the place.
+    pub const NO_COVERAGE: Code = Code(Cow::Borrowed("no_coverage"));
+    /// No scheduler answered.
+    pub const NO_ANSWER: Code = Code(Cow::Borrowed("no_answer"));
+    /// The result does not fit the way that it was asked for.
+    pub const TOO_LARGE: Code = Code(Cow::Borrowed("too_large"));
+    /// The chunk asked for is no longer kept.
+    pub const EXPIRED: Code = Code(Cow::Borrowed("expired"));
+    /// The domain holds no contract for this service.
+    pub const NO_CONTRACT: Code = Code(Cow::Borrowed("no_contract"));
+    /// The contract's task rate is spent.
+    pub const RATE_LIMITED: Code = Code(Cow::Borrowed("rate_limited"));
+    /// The domain shares only aggregates, and the query would show single sensors.
+    pub const NOT_SHARED: Code = Code(Cow::Borrowed("not_shared"));
+    /// Groups with too few sensors were left out.
+    pub const TOO_FEW_SENSORS: Code = Code(Cow::Borrowed("too_few_sensors"));
+    /// Too much work is already waiting.
+    pub const OVERLOADED: Code = Code(Cow::Borrowed("overloaded"));
+    /// The party is down or cut off.
+    pub const UNREACHABLE: Code = Code(Cow::Borrowed("unreachable"));
+    /// The party did not answer within the timeout.
+    pub const TIMEOUT: Code = Code(Cow::Borrowed("timeout"));
+    /// The party could not read its store, or sent something malformed.
+    pub const FAILED: Code = Code(Cow::Borrowed("failed"));
+
+    /// The code as it is written.
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl fmt::Display for Code {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&self.0)
+    }
+}
+
+/// Why there is no result.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, thiserror::Error)]
+#[error("{message} ({code})")]
+#[non_exhaustive]
+pub struct Error {
+    /// For programs.
+    pub code: Code,
+    /// For people. Its wording may change.
+    pub message: String,
+    /// When trying again can help: how long to wait first.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub retry_after_ms: Option<f64>,
+}
+
+impl Error {
+    /// An error with no time to retry.
+    pub fn new(code: Code, message: impl fmt::Display) -> Self {
+        Self { code, message: message.to_string(), retry_after_ms: None }
+    }
+}
+
+/// A part of the pool that a partial answer leaves out.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Missing {
+    /// The domain that it belongs to.
+    pub domain: DomainName,
+    /// The areas whose readings are absent or incomplete.
+    pub areas: Vec<Area>,
+    /// Why.
+    pub reason: Code,
+}
+
+impl Missing {
+    /// A gap in `domain`.
+    pub fn new(domain: DomainName, areas: Vec<Area>, reason: Code) -> Self {
+        Self { domain, areas, reason }
+    }
+}
+
+/// How a query was split, and where its time went.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Explain {
+    /// The number of tasks.
+    pub fan_out: usize,
+    /// The time spent matching the pool, before any task was sent.
+    pub plan_ms: f64,
+    /// The time from the last task's answer to the result.
+    pub merge_ms: f64,
+    /// One for each domain.
+    pub tasks: Vec<TaskReport>,
+}
+
+/// One task of an [`Explain`].
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct TaskReport {
+    /// Who was asked.
+    pub domain: Option<DomainName>,
+    /// The percentile that the task had to meet. Null for best effort.
+    pub percentile: Option<Percentile>,
+    /// The time that it was given. Null for best effort.
+    pub budget_ms: Option<f64>,
+    /// The time spent inside the domain. Null if it did not answer.
+    pub domain_ms: Option<f64>,
+    /// The rest of the round trip.
+    pub network_ms: Option<f64>,
+    /// Whether it was answered in full within its budget.
+    pub met: bool,
+}
+
+/// A reading, or a group's aggregates. Only the fields that the query implies are present.
+#[derive(Debug, Clone, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Row {
+    /// The reading's time, or the bucket's start.
+    pub time: Option<Time>,
+    /// The domain.
+    pub domain: Option<DomainName>,
+    /// The area.
+    pub area: Option<Area>,
+    /// The sensor's name or pseudonym.
+    pub sensor: Option<String>,
+    /// The reading.
+    pub value: Option<f64>,
+    /// Each is written under its own name. An aggregate of nothing is null, but for the count.
+    pub aggregates: Vec<(Aggregate, Option<f64>)>,
+}
+
+impl Row {
+    /// The value of one aggregate, if it is present and not null.
+    pub fn get(&self, aggregate: Aggregate) -> Option<f64> {
+        self.aggregates.iter().find(|(name, _)| *name == aggregate)?.1
+    }
+}
+
+impl Serialize for Row {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut map = serializer.serialize_map(None)?;
+        optional(&mut map, "time", &self.time)?;
+        optional(&mut map, "domain", &self.domain)?;
+        optional(&mut map, "area", &self.area)?;
+        optional(&mut map, "sensor", &self.sensor)?;
+        optional(&mut map, "value", &self.value)?;
+        for (name, value) in &self.aggregates {
+            match name {
+                Aggregate::Count => map.serialize_entry(name, &value.map(|count| count as u64))?,
+                _ => map.serialize_entry(name, value)?,
+            }
+        }
+        map.end()
+    }
+}
+
+impl<'de> Deserialize<'de> for Row {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        struct Fields;
+
+        impl<'de> de::Visitor<'de> for Fields {
+            type Value = Row;
+
+            fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str("a row")
+            }
+
+            fn visit_map<A: de::MapAccess<'de>>(self, mut map: A) -> Result<Row, A::Error> {
+                let mut row = Row::default();
+                while let Some(key) = map.next_key::<String>()? {
+                    match key.as_str() {
+                        "time" => row.time = map.next_value()?,
+                        "domain" => row.domain = map.next_value()?,
+                        "area" => row.area = map.next_value()?,
+                        "sensor" => row.sensor = map.next_value()?,
+                        "value" => row.value = map.next_value()?,
+                        other => match other.parse() {
+                            Ok(name) => row.aggregates.push((name, map.next_value()?)),
+                            Err(_) => drop(map.next_value::<de::IgnoredAny>()?),
+                        },
+                    }
+                }
+                Ok(row)
+            }
+        }
+
+        deserializer.deserialize_map(Fields)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+    use crate::{Encoding, decode};
+
+    #[test]
+    fn an_answer_keeps_its_shape_in_both_encodings() {
+        let json = json!({"id": "q", "service": "pm25", "unit": "ug/m3", "status": "partial",
+            "latency_ms": 3.1, "slo_met": false, "domains": ["city", "north"],
+            "missing": [{"domain": "north", "areas": ["aberdeen/north"], "reason": "unreachable"}],
+            "rows": [{"time": "2019-03-31T00:00:53Z", "domain": "city", "area": "aberdeen/city",
+                      "sensor": "15462", "value": 1.47}, {"count": 0, "mean": null}]});
+        let answer: Answer = decode(&Encoding::Json.encode(&json)).unwrap();
+        let again: Answer = decode(&Encoding::Cbor.encode(&answer)).unwrap();
+        assert_eq!(serde_json::to_value(again).unwrap(), json);
+    }
+
+    #[test]
+    fn fields_and_codes_of_a_later_release_are_tolerated() {
+        let later = br#"{"status": "error", "new": 1, "error": {"code": "novel", "message": ""},
+                         "rows": [{"mode": [1], "max": 2}]}"#;
+        let answer: Answer = decode(later).unwrap();
+        assert_eq!(answer.error.unwrap().code.as_str(), "novel");
+        assert_eq!(answer.rows[0].get(Aggregate::Max), Some(2.0));
+    }
+}
