@@ -1,0 +1,80 @@
+//! Ownership of background work.
+
+use std::fmt::Display;
+
+use tokio::task::JoinSet;
+use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
+use tracing::Instrument;
+
+/// A task that ends when its handle is dropped.
+#[derive(Debug)]
+pub struct Owned {
+    _handle: AbortOnDropHandle<()>,
+}
+
+impl Owned {
+    pub fn spawn(work: impl Future<Output = ()> + Send + 'static) -> Self {
+        Self { _handle: AbortOnDropHandle::new(tokio::spawn(work.in_current_span())) }
+    }
+}
+
+/// The long-lived tasks of a role. Dropping it ends them at once; `stop` lets them finish first.
+#[derive(Debug, Default)]
+pub struct Tasks {
+    stopping: CancellationToken,
+    graceful: JoinSet<()>,
+    others: Vec<Owned>,
+}
+
+impl Tasks {
+    /// Runs `work` until the role has stopped.
+    pub fn spawn(&mut self, work: impl Future<Output = ()> + Send + 'static) {
+        self.others.push(Owned::spawn(work));
+    }
+
+    /// Runs work that watches the token and returns once it is cancelled.
+    pub fn spawn_graceful<F>(&mut self, work: impl FnOnce(CancellationToken) -> F)
+    where
+        F: Future<Output = ()> + Send + 'static,
+    {
+        self.graceful.spawn(work(self.stopping.clone()).in_current_span());
+    }
+
+    pub async fn stop(mut self) {
+        self.stopping.cancel();
+        while self.graceful.join_next().await.is_some() {}
+    }
+}
+
+/// Runs file or database work off the async threads.
+pub async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> anyhow::Result<T> + Send + 'static,
+) -> anyhow::Result<T> {
+    let span = tracing::Span::current();
+    tokio::task::spawn_blocking(move || span.in_scope(work)).await?
+}
+
+/// Logs a lasting fault once, and again only when it changes or clears.
+#[derive(Debug, Default)]
+pub struct Trouble(Option<String>);
+
+impl Trouble {
+    pub fn report(&mut self, fault: impl Display) {
+        let fault = format!("{fault:#}");
+        if self.0.as_ref() != Some(&fault) {
+            tracing::warn!("{fault}");
+            self.0 = Some(fault);
+        }
+    }
+
+    pub fn clear(&mut self, news: impl Display) {
+        if self.0.take().is_some() {
+            tracing::info!("{news}");
+        }
+    }
+
+    /// Reports a failure, or forgets the last one.
+    pub fn check<T>(&mut self, result: anyhow::Result<T>) -> Option<T> {
+        result.inspect(|_| self.0 = None).map_err(|error| self.report(error)).ok()
+    }
+}
