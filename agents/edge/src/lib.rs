@@ -1,1 +1,91 @@
+//! Internal to DSSP. An edge: MQTT in, a SQLite store, a deadline queue and its workers.
 
+mod config;
+mod ingest;
+pub mod inspect;
+mod scan;
+mod serve;
+mod store;
+mod workers;
+
+use std::{net::SocketAddr, sync::Arc};
+
+use anyhow::{Context, Result};
+pub use config::{EdgeConfig, Size};
+use dssp_broker::{
+    Tasks, blocking,
+    mqtt::{Bridge, Intake, Listener},
+};
+use dssp_protocol::subject::Channel;
+use dssp_scatter::Desk;
+
+use crate::{ingest::Ingest, serve::Server, store::Store, workers::Workers};
+
+/// Subtasks beyond this many at once are refused as overloaded.
+const MAX_SUBTASKS: usize = 4096;
+
+/// A running edge.
+pub struct Edge {
+    listener: Listener,
+    bridges: Vec<Bridge>,
+    queries: Tasks,
+    writer: Tasks,
+    #[cfg(test)]
+    workers: Arc<Workers>,
+}
+
+impl Edge {
+    /// Takes readings from when this returns, whether or not the gateway can be reached.
+    pub async fn start(config: &EdgeConfig) -> Result<Self> {
+        let access = config
+            .gateway
+            .as_ref()
+            .context("an edge needs a [gateway] table; `dssp edge init` writes one")?;
+        let bus = access.open(&config.name)?;
+        let (path, limits) = (config.store(), config.limits());
+        let store = blocking(move || Store::open(&path, limits)).await?;
+        let (catalog, store_id) = (store.catalog(), store.id()?);
+        let ingest = Ingest::new(config, store)?;
+        let coverage = ingest.coverage();
+
+        let (intake, deliveries) = Intake::new();
+        let listener = Listener::start(&config.listener(), intake.clone()).await?;
+        let bridge =
+            |(number, bridge)| Bridge::start(bridge, &format!("dssp-{store_id}-{number}"), intake.clone());
+        let bridges = config.bridge.iter().enumerate().map(bridge).collect::<Result<_>>()?;
+        let (mut writer, mut queries) = (Tasks::default(), Tasks::default());
+        writer.spawn_graceful(|stopping| ingest.run(deliveries, stopping));
+
+        let workers = Workers::new(config);
+        let handler = Arc::new(Server { catalog, workers: workers.clone(), location: config.location() });
+        let desk =
+            Desk { channel: Channel::domain(&config.name), handler, coverage, max_calls: MAX_SUBTASKS };
+        queries.spawn_graceful(|stopping| async move {
+            while let Some(connection) = stopping.run_until_cancelled(bus.connect_patiently()).await {
+                desk.serve(&connection, &stopping, || ()).await;
+            }
+        });
+        Ok(Self {
+            listener,
+            bridges,
+            queries,
+            writer,
+            #[cfg(test)]
+            workers,
+        })
+    }
+
+    pub fn mqtt_address(&self) -> SocketAddr {
+        self.listener.address()
+    }
+
+    /// Finishes the work in flight, then seals the store and gives freed space back.
+    pub async fn stop(self) {
+        drop(self.bridges);
+        tokio::join!(self.listener.stop(), self.queries.stop());
+        self.writer.stop().await;
+    }
+}
+
+#[cfg(test)]
+mod tests;
