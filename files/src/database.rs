@@ -122,6 +122,22 @@ where
         .map_err(|error| rusqlite::Error::FromSqlConversionFailure(column, types::Type::Text, error.into()))
 }
 
+/// A text column that holds JSON.
+pub fn json<T: serde::de::DeserializeOwned>(row: &Row<'_>, column: usize) -> rusqlite::Result<T> {
+    serde_json::from_str(row.get_ref(column)?.as_str()?)
+        .map_err(|error| rusqlite::Error::FromSqlConversionFailure(column, types::Type::Text, error.into()))
+}
+
+/// A value to store as JSON.
+pub struct Json<T>(pub T);
+
+impl<T: serde::Serialize> types::ToSql for Json<T> {
+    fn to_sql(&self, assign: types::Assign) -> rusqlite::Result<()> {
+        let text = serde_json::to_string(&self.0);
+        text.map_err(|error| rusqlite::Error::ToSqlConversionFailure(error.into()))?.to_sql(assign)
+    }
+}
+
 /// Every row of a query.
 pub fn rows<T>(
     db: &Connection,

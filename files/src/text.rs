@@ -49,7 +49,7 @@ pub fn detect(head: &[u8]) -> Result<&'static Encoding> {
 }
 
 /// Reads `source` as UTF-8 with no BOM. Bytes that are invalid in `encoding` become U+FFFD.
-pub fn decoded(source: impl Read, encoding: &'static Encoding) -> impl Read {
+pub fn decoded<R: Read>(source: R, encoding: &'static Encoding) -> impl Read + use<R> {
     DecodeReaderBytesBuilder::new().encoding(Some(encoding)).bom_override(true).strip_bom(true).build(source)
 }
 

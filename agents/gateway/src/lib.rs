@@ -1,1 +1,129 @@
+//! Internal to DSSP. A domain's one door to the outside: it sells contracts, and turns tasks into subtasks.
 
+pub mod admin;
+mod book;
+mod buyers;
+mod config;
+mod deal;
+mod privacy;
+mod quote;
+mod registrar;
+mod roster;
+mod store;
+mod task;
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::{Duration, Instant},
+};
+
+use anyhow::Result;
+pub use config::{Approval, GatewayConfig, Policy};
+use dssp_broker::{
+    SharedStore, Tasks, Trouble, blocking,
+    nats::{Keeper, Lanes},
+};
+use dssp_files::Lock;
+use dssp_scatter::meter::Meter;
+use dssp_schemas::Name;
+
+use crate::{book::Book, buyers::Buyers, registrar::Registrar, roster::Roster};
+
+/// What the parts of a gateway share.
+struct Shared {
+    config: GatewayConfig,
+    store: SharedStore,
+    /// Every buyer's pseudonyms derive from it.
+    secret: [u8; 32],
+    started: Instant,
+    roster: Roster,
+    book: Book,
+    registrar: Registrar,
+    buyers: Buyers,
+    meter: Meter,
+    /// Whether proposals have begun to be heard.
+    dealing: AtomicBool,
+}
+
+/// A running gateway.
+pub struct Gateway {
+    shared: Arc<Shared>,
+    bus_url: String,
+    tasks: Tasks,
+    keeper: Keeper,
+    _lock: Lock,
+}
+
+impl Gateway {
+    /// Starts the domain's bus, and goes on trying to reach the federation's.
+    pub async fn start(config: &GatewayConfig) -> Result<Self> {
+        let federation = config.federation.open(&Name::from(&config.name))?;
+        let path = config.store.clone();
+        let (_lock, db, members) = blocking(move || {
+            Ok((Lock::take(&path)?, store::FORMAT.open(&path)?, store::FORMAT.open(&path)?))
+        })
+        .await?;
+        let (party, key) = admin::bus_identity(config)?;
+        let public = key.public();
+        let users = Box::new(move |members: &_| admin::bus_users(&public, members));
+        let keeper = Keeper::start(&config.bus, &config.store, members, users).await?;
+        let access = config.bus.access(keeper.address(), Default::default());
+        let shared = Arc::new(Shared {
+            config: config.clone(),
+            secret: store::secret(&db)?,
+            started: Instant::now(),
+            roster: Roster::new(Lanes::single(access.open_with(&party, key)?)),
+            book: Book::load(&db)?,
+            store: SharedStore::new(db),
+            registrar: Registrar::default(),
+            buyers: Buyers::new(Lanes::new(federation.clone())),
+            meter: Meter::default(),
+            dealing: AtomicBool::new(false),
+        });
+        shared.roster.refresh(&shared).await?;
+
+        let mut tasks = Tasks::default();
+        tasks.spawn(roster::keep(shared.clone()));
+        tasks.spawn(registrar::keep(shared.clone(), federation.clone()));
+        tasks.spawn(deal::serve(shared.clone(), federation));
+        tasks.spawn_graceful(|stopping| buyers::serve(shared.clone(), stopping));
+        let saver = shared.clone();
+        tasks.spawn(async move {
+            let mut trouble = Trouble::default();
+            loop {
+                tokio::time::sleep(Duration::from_secs(1)).await;
+                trouble.check(saver.save_meter().await);
+            }
+        });
+        Ok(Self { shared, bus_url: access.url, tasks, keeper, _lock })
+    }
+
+    /// Where the domain's edges connect.
+    pub fn bus_url(&self) -> &str {
+        &self.bus_url
+    }
+
+    /// Whether every enrolled edge is up, the registry has what they cover, and buyers can propose.
+    pub fn is_ready(&self) -> bool {
+        self.shared.roster.is_complete()
+            && self.shared.registrar.is_current(&self.shared)
+            && self.shared.dealing.load(Ordering::Relaxed)
+    }
+
+    /// Finishes the tasks in flight, and gives the domain's bus, which runs until it is stopped or dropped.
+    pub async fn close(self) -> Keeper {
+        self.tasks.stop().await;
+        Trouble::default().check(self.shared.save_meter().await);
+        self.keeper
+    }
+}
+
+impl Shared {
+    async fn save_meter(self: &Arc<Self>) -> Result<()> {
+        let shared = self.clone();
+        self.store.with(move |db| shared.meter.save(db)).await
+    }
+}

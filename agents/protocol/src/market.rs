@@ -50,7 +50,7 @@ pub struct Terms {
     pub kind: Kind,
     /// None means all that the domain has, now and later.
     pub areas: Vec<Area>,
-    /// Tasks a second. `None` is no limit.
+    /// Tasks a second. `None` lifts this limit and the two below.
     pub rate: Option<f64>,
     /// The tightest budget that a task may have, and the highest percentile.
     pub budget: Span,
@@ -105,6 +105,24 @@ pub struct Wish {
     /// The least that a domain must share, and the most that it may charge.
     pub share: Share,
     pub max_price: Option<f64>,
+}
+
+impl Wish {
+    /// Every domain that offers `kind`, on any terms, with no limit on the rate and an SLO of p99=1s.
+    pub fn any(kind: Kind) -> Self {
+        Self {
+            search: Search { kind: Some(kind), ..Search::default() },
+            domains: Vec::new(),
+            dropped: Vec::new(),
+            rate: None,
+            slo: "p99=1s".parse().expect("a valid SLO"),
+            tightest: None,
+            min_rate: None,
+            max_latency: None,
+            share: Share::Aggregates,
+            max_price: None,
+        }
+    }
 }
 
 /// One buyer, one kind, and the pool of domains under contract for it.

@@ -6,7 +6,7 @@ use dssp_schemas::{Aggregate, Area, DomainName};
 use serde::{Deserialize, Serialize};
 
 /// Whose rows a run holds. A query's grouping decides which parts are set.
-#[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Key {
     /// Never sent: the scheduler sets it from the subject, which the server vouches for.

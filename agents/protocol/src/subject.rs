@@ -78,9 +78,9 @@ pub fn cancellations(buyer: &BuyerName) -> String {
     format!("dssp.v1.cancel.{buyer}.*")
 }
 
-/// The prefix under which one scheduler serves the chunks of large results.
-pub fn chunks(buyer: &BuyerName, scheduler: impl Display) -> String {
-    format!("dssp.v1.chunk.{buyer}.{scheduler}")
+/// The chunks of large results are at `<prefix>.<scheduler>.<result>.<number>`.
+pub fn chunks(buyer: &BuyerName) -> String {
+    format!("dssp.v1.chunk.{buyer}")
 }
 
 /// Where every scheduler of a buyer answers with its meter.
@@ -101,6 +101,11 @@ pub fn deal(domain: impl Display, buyer: impl Display) -> String {
 /// The prefix of a domain's replies in a negotiation. No domain may write to a buyer's inbox.
 pub fn quotes(buyer: impl Display, domain: impl Display) -> String {
     format!("dssp.v1.quote.{buyer}.{domain}")
+}
+
+/// All that a party sends the registry.
+pub fn registry(party: impl Display) -> String {
+    format!("dssp.v1.registry.{party}.*")
 }
 
 /// Where a party asks the registry without changing it.

@@ -140,6 +140,8 @@ impl Pace {
 /// From a scheduler to a gateway. Its budget is in the headers.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Task {
+    /// The contract as the scheduler knows it. The subject, not this, says whose task it is.
+    pub contract: dssp_schemas::Name,
     pub scope: Scope,
     pub plan: Plan,
     pub pace: Pace,

@@ -260,7 +260,7 @@ impl<H: Handler> Shift<'_, H> {
                 }
             }
             Ok(Flow::Cancel { caller, call }) => {
-                drop(self.open.get(&subject(&caller, call)).map(|open| open.task.abort()))
+                self.open.get(&subject(&caller, call)).inspect(|open| open.task.abort());
             }
             Ok(Flow::Provision { workers }) => self.desk.handler.provision(workers),
             Err(error) => tracing::debug!("ignoring a flow message: {error}"),

@@ -8,7 +8,10 @@ use std::{
 };
 
 use bytes::Bytes;
-use dssp_broker::nats::{Connection, Inbound, LinkError, Outbound};
+use dssp_broker::{
+    Owned,
+    nats::{Connection, Inbound, LinkError, Outbound, Seat},
+};
 use dssp_protocol::{
     Chunk, Coverage, Flow, Load, Presence, decode, encode,
     header::Headers,
@@ -155,8 +158,17 @@ impl Peer {
         self.view.send_if_modified(|view| view.up.replace(up) != Some(up));
     }
 
-    /// Talks to the peer over `connection` until that is lost. `heard` is told of each heartbeat.
-    pub async fn attend(&self, connection: Connection, mut heard: impl FnMut(&View)) {
+    /// Stays in touch with the peer for as long as the result is kept. `heard` is told of each heartbeat.
+    pub fn attend(self: &Arc<Self>, mut seat: Seat, heard: impl Fn(&View) + Send + Sync + 'static) -> Owned {
+        let peer = self.clone();
+        Owned::spawn(async move {
+            loop {
+                peer.until_lost(seat.connection().await, &heard).await;
+            }
+        })
+    }
+
+    async fn until_lost(&self, connection: Connection, heard: &impl Fn(&View)) {
         struct HangUp<'a>(&'a Peer);
 
         impl Drop for HangUp<'_> {
@@ -168,7 +180,7 @@ impl Peer {
 
         let _hang_up = HangUp(self);
         tokio::select! {
-            _ = self.converse(&connection, &mut heard) => {}
+            _ = self.converse(&connection, heard) => {}
             () = connection.closed() => {}
         }
     }
@@ -176,7 +188,7 @@ impl Peer {
     async fn converse(
         &self,
         connection: &Connection,
-        heard: &mut impl FnMut(&View),
+        heard: &impl Fn(&View),
     ) -> Result<Infallible, LinkError> {
         let mut answers = connection.subscribe(format!("{}.{}.*", self.channel.answers, self.caller)).await?;
         let mut presence = connection.subscribe(&self.channel.presence).await?;

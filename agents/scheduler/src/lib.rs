@@ -1,1 +1,130 @@
+//! Internal to DSSP. A scheduler turns a buyer's query into tasks, and merges their answers.
+//! Any number run for one buyer, and they share nothing.
 
+mod deliver;
+mod front;
+mod page;
+mod pools;
+mod run;
+
+use std::{
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::Duration,
+};
+
+use anyhow::Result;
+use dssp_broker::{
+    SharedStore, Tasks, Trouble, blocking,
+    nats::{Access, Lanes},
+};
+use dssp_files::{
+    Lock,
+    config::{Config, anchor},
+    database::Format,
+};
+use dssp_scatter::meter::Meter;
+use dssp_schemas::BuyerName;
+use serde::Deserialize;
+use tokio::sync::watch;
+
+use crate::{deliver::Shelf, pools::PoolCache};
+
+/// The pools are one JSON value in `meta`.
+const VERSION_1: &str = "
+CREATE TABLE usage (
+    day INTEGER, buyer TEXT, service TEXT, domain TEXT, currency TEXT,
+    tasks INTEGER, refused INTEGER, readings REAL, met INTEGER, cost REAL,
+    PRIMARY KEY (day, buyer, service, domain, currency)) WITHOUT ROWID;
+";
+
+const FORMAT: Format = Format {
+    what: "a scheduler's store",
+    application_id: i32::from_be_bytes(*b"DSSs"),
+    migrations: &[VERSION_1],
+};
+
+/// A scheduler's config file.
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct SchedulerConfig {
+    /// Whose queries it serves.
+    pub buyer: BuyerName,
+    /// Its pools and its meter. Large published results wait in unnamed files beside it.
+    #[serde(default = "default_store")]
+    pub store: PathBuf,
+    pub federation: Access,
+}
+
+fn default_store() -> PathBuf {
+    "scheduler.db".into()
+}
+
+impl Config for SchedulerConfig {
+    fn settle(&mut self, directory: &Path) -> Result<()> {
+        anchor(directory, &mut self.store);
+        self.federation.settle(directory)
+    }
+}
+
+/// What the parts of a scheduler share.
+struct Shared {
+    buyer: BuyerName,
+    store: SharedStore,
+    pools: PoolCache,
+    shelf: Shelf,
+    meter: Meter,
+    listening: watch::Sender<bool>,
+}
+
+impl Shared {
+    async fn save_meter(self: &Arc<Self>) -> Result<()> {
+        let shared = self.clone();
+        self.store.with(move |db| shared.meter.save(db)).await
+    }
+}
+
+/// A running scheduler.
+pub struct Scheduler {
+    shared: Arc<Shared>,
+    tasks: Tasks,
+    _lock: Lock,
+}
+
+impl Scheduler {
+    /// It takes queries once it has its pools, from its store or from the registry.
+    pub async fn start(config: &SchedulerConfig) -> Result<Self> {
+        let (bus, path) = (config.federation.open(&(&config.buyer).into())?, config.store.clone());
+        let (_lock, db) = blocking(move || Ok((Lock::take(&path)?, FORMAT.open(&path)?))).await?;
+        let shared = Arc::new(Shared {
+            buyer: config.buyer.clone(),
+            pools: PoolCache::load(&db, &config.buyer, Lanes::new(bus.clone()))?,
+            store: SharedStore::new(db),
+            shelf: Shelf::new(&config.buyer, &config.store),
+            meter: Meter::default(),
+            listening: watch::Sender::new(false),
+        });
+        let (mut tasks, saver) = (Tasks::default(), shared.clone());
+        tasks.spawn(pools::follow(shared.clone(), bus.clone()));
+        tasks.spawn_graceful(|stopping| front::serve(shared.clone(), bus, stopping));
+        tasks.spawn(async move {
+            let mut trouble = Trouble::default();
+            loop {
+                tokio::time::sleep(Duration::from_secs(1)).await;
+                trouble.check(saver.save_meter().await);
+            }
+        });
+        Ok(Self { shared, tasks, _lock })
+    }
+
+    /// Whether it takes queries, has the registry's pools, and has heard from every domain in them.
+    pub fn is_ready(&self) -> bool {
+        *self.shared.listening.borrow() && self.shared.pools.is_ready()
+    }
+
+    /// Finishes the queries in flight.
+    pub async fn stop(self) {
+        self.tasks.stop().await;
+        Trouble::default().check(self.shared.save_meter().await);
+    }
+}

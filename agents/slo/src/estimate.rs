@@ -1,6 +1,6 @@
 //! The distribution of an edge's unloaded response time, learnt from a moving window of samples.
 
-use std::{collections::VecDeque, time::Duration};
+use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 const WINDOW: usize = 512;
 /// The prior's weight falls to nothing over this many samples.
@@ -21,6 +21,7 @@ pub enum WorkSize {
     Latest(u8),
     Raw(u8),
     Aggregate(u8),
+    Buckets(u8),
 }
 
 impl WorkSize {
@@ -33,7 +34,8 @@ impl WorkSize {
     fn prior_mean(self) -> f64 {
         let (class, per_reading) = match self {
             Self::Latest(class) | Self::Raw(class) => (class, 1e-6),
-            Self::Aggregate(class) => (class, 1e-7),
+            Self::Buckets(class) => (class, 1e-7),
+            Self::Aggregate(class) => (class, 1e-8),
         };
         0.01 + per_reading * 4f64.powi(class.into())
     }
@@ -41,13 +43,13 @@ impl WorkSize {
 
 /// A distribution as −ln CDF at each grid time, so that a product of CDFs is a sum.
 #[derive(Debug, Clone)]
-pub struct Tail(pub(crate) Box<[f32; GRID]>);
+pub struct Tail(pub(crate) Arc<[f32; GRID]>);
 
 impl Tail {
     /// From the chance of taking longer than each time in seconds.
     pub fn from_survival(survival: impl Fn(f64) -> f64) -> Self {
         let at = |step: usize| -(-survival(grid_time(step as f64)).clamp(0.0, 1.0 - 1e-12)).ln_1p() as f32;
-        Self(Box::new(std::array::from_fn(at)))
+        Self(Arc::new(std::array::from_fn(at)))
     }
 }
 

@@ -11,10 +11,12 @@ use std::{
     time::Duration,
 };
 
+use anyhow::Context;
 use async_nats::{
     Auth, AuthError, Client, ConnectErrorKind, ConnectOptions, Event, HeaderMap, ServerAddr, StatusCode,
 };
 use bytes::Bytes;
+use dssp_protocol::market::{Request, Response};
 use dssp_schemas::{Name, subject};
 use futures_util::StreamExt;
 use tokio_util::sync::CancellationToken;
@@ -276,6 +278,15 @@ impl Connection {
             }
         };
         tokio::time::timeout(timeout, exchange).await.map_err(|_| LinkError::TimedOut)?
+    }
+
+    /// Asks the registry, or a mirror of it. A refusal is an error.
+    pub async fn ask_registry(&self, subject: &str, request: &Request) -> anyhow::Result<Response> {
+        let reply = self.request(subject, dssp_protocol::encode(request), PATIENCE).await;
+        match dssp_protocol::decode(&reply.context("the registry does not answer")?)? {
+            Response::Refused(why) => anyhow::bail!("the registry refuses: {why}"),
+            response => Ok(response),
+        }
     }
 
     /// Replies to another agent's request, in parts if need be.

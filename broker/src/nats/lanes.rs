@@ -49,12 +49,19 @@ struct Open {
 #[derive(Clone)]
 pub struct Lanes {
     bus: Bus,
+    /// Whether the peers are other parties.
+    apart: bool,
     open: Arc<Mutex<Open>>,
 }
 
 impl Lanes {
     pub fn new(bus: Bus) -> Self {
-        Self { bus, open: Arc::default() }
+        Self { bus, apart: true, open: Arc::default() }
+    }
+
+    /// One connection for all, for peers that have the same operator as we do.
+    pub fn single(bus: Bus) -> Self {
+        Self { apart: false, ..Self::new(bus) }
     }
 
     /// A place for one more peer.
@@ -66,7 +73,11 @@ impl Lanes {
         let Open { ordinary, isolation } = &mut *self.open.lock();
         ordinary.retain(|lane| lane.strong_count() > 0);
         isolation.retain(|lane| lane.strong_count() > 0);
-        let (lanes, limit) = if suspect { (isolation, ISOLATION_LANES) } else { (ordinary, ORDINARY_LANES) };
+        let (lanes, limit) = match (self.apart, suspect) {
+            (false, _) => (ordinary, 1),
+            (true, false) => (ordinary, ORDINARY_LANES),
+            (true, true) => (isolation, ISOLATION_LANES),
+        };
         if lanes.len() >= limit
             && let Some(shared) = fastrand::choice(lanes.iter()).and_then(Weak::upgrade)
         {

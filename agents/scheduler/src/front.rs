@@ -1,0 +1,177 @@
+//! What a scheduler hears from its buyer's apps: queries, cancellations, and requests for chunks or usage.
+
+use std::{
+    collections::HashMap,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use dssp_broker::nats::{Bus, Connection, Inbound, LinkError};
+use dssp_protocol::{encode, subject};
+use dssp_schemas::{Code, Encoding, Error, Name, Query, QueryId, ServiceName, Time, decode, subject as apps};
+use serde::Deserialize;
+use tokio::task::{AbortHandle, Id, JoinSet};
+use tokio_util::sync::CancellationToken;
+use tracing::Instrument;
+
+use crate::{
+    Shared,
+    deliver::{Caller, expired},
+    page::Rows,
+    run::Running,
+};
+
+/// Queries beyond this many at once are refused as overloaded.
+const MAX_QUERIES: usize = 4096;
+/// How long queries in flight get to finish when the scheduler stops.
+const LAST_ORDERS: Duration = Duration::from_secs(5);
+
+pub(crate) async fn serve(shared: Arc<Shared>, bus: Bus, stopping: CancellationToken) {
+    let connect = || async {
+        shared.pools.known().await;
+        bus.connect_patiently().await
+    };
+    while let Some(connection) = stopping.run_until_cancelled(connect()).await {
+        let (party, running, ids) = (bus.party().clone(), JoinSet::new(), HashMap::new());
+        let mut front =
+            Front { shared: &shared, connection: &connection, stopping: &stopping, party, running, ids };
+        tokio::select! {
+            _ = front.listen() => {}
+            () = connection.closed() => {}
+            () = async { stopping.cancelled().await; tokio::time::sleep(LAST_ORDERS).await } => {}
+        }
+        shared.listening.send_replace(false);
+    }
+}
+
+struct Front<'a> {
+    shared: &'a Arc<Shared>,
+    connection: &'a Connection,
+    stopping: &'a CancellationToken,
+    party: Name,
+    running: JoinSet<()>,
+    ids: HashMap<Id, (QueryId, AbortHandle)>,
+}
+
+/// The query in a message, and its id even if the rest is malformed, so that the error reaches its owner.
+fn read(payload: &[u8]) -> (Option<QueryId>, Result<Query, Error>) {
+    #[derive(Deserialize)]
+    struct Named {
+        id: QueryId,
+    }
+
+    let query = if payload.trim_ascii().is_empty() { Ok(Query::default()) } else { decode::<Query>(payload) };
+    match query.and_then(|query| query.check().map(|()| query)) {
+        Ok(query) => (query.id.clone(), Ok(query)),
+        Err(why) => {
+            (decode::<Named>(payload).ok().map(|named| named.id), Err(Error::new(Code::BAD_QUERY, why)))
+        }
+    }
+}
+
+impl Front<'_> {
+    async fn listen(&mut self) -> Result<(), LinkError> {
+        let (connection, buyer) = (self.connection, &self.shared.buyer);
+        let mut queries = Some(connection.share(subject::queries(buyer), "schedulers").await?);
+        let mut cancellations = connection.subscribe(subject::cancellations(buyer)).await?;
+        let mut fetches = connection.subscribe(self.shared.shelf.subscription()).await?;
+        let mut usage = connection.subscribe(subject::usage(buyer)).await?;
+        connection.barrier().await?;
+        self.shared.listening.send_replace(true);
+        while queries.is_some() || !self.running.is_empty() {
+            tokio::select! {
+                // Queries before cancellations, which must find the query that they followed.
+                biased;
+                Some(ended) = self.running.join_next_with_id() => {
+                    self.ids.remove(&ended.map_or_else(|error| error.id(), |(id, ())| id));
+                }
+                () = self.stopping.cancelled(), if queries.is_some() => queries = None,
+                message = fetches.next() => self.fetch(&message?).await?,
+                Some(message) = async { Some(queries.as_mut()?.next().await) } => self.accept(&message?).await,
+                message = cancellations.next() => {
+                    let message = message?;
+                    let named = self.ids.values().filter(|(id, _)| id.as_str() == subject::last_token(message.subject()));
+                    named.for_each(|(_, task)| task.abort());
+                }
+                message = usage.next() => self.usage(&message?),
+            }
+        }
+        connection.barrier().await
+    }
+
+    /// The server does not check reply subjects, so we do.
+    fn reply_to<'m>(&self, message: &'m Inbound) -> Option<&'m str> {
+        message.reply().filter(|reply| apps::is_own_inbox(&self.party, reply))
+    }
+
+    async fn accept(&mut self, message: &Inbound) {
+        let (arrived, (id, query)) = (Instant::now(), read(message.payload()));
+        let id = id.unwrap_or_else(|| dssp_broker::unique_number().into());
+        let service = subject::last_token(message.subject()).parse::<ServiceName>();
+        let subject = match (message.reply(), self.reply_to(message), &service) {
+            (_, Some(reply), _) => reply.to_owned(),
+            (None, _, Ok(service)) => apps::result(&self.shared.buyer, service, &id),
+            _ => return tracing::debug!("ignoring a query whose reply subject is not in the buyer's inbox"),
+        };
+        let (connection, encoding) = (self.connection.clone(), Encoding::of(message.payload()));
+        let caller = Caller { connection, subject, encoding, id: id.clone(), service: service.clone().ok() };
+        let (service, query) = match (service, query) {
+            (Err(why), _) => return caller.fail(Error::new(Code::UNKNOWN_SERVICE, why)).await,
+            (_, Err(error)) => return caller.fail(error).await,
+            _ if self.running.len() >= MAX_QUERIES => {
+                let why = format!("this scheduler has {MAX_QUERIES} queries in progress; try again shortly");
+                return caller.fail(Error::new(Code::OVERLOADED, why)).await;
+            }
+            (Ok(service), Ok(query)) => (service, query),
+        };
+        let (shared, stopping, published) =
+            (self.shared.clone(), self.stopping.clone(), message.reply().is_none());
+        let answer = async move {
+            match Running::start(&shared, &service, &query, arrived)
+                .await
+                .map(|running| Rows::new(running, &query, encoding))
+            {
+                Err(error) => caller.fail(error).await,
+                Ok(rows) if published => caller.published(rows, &shared.shelf, &stopping).await,
+                Ok(rows) if query.chunks => caller.paced(rows, &shared.shelf).await,
+                Ok(rows) => caller.whole(rows).await,
+            }
+        };
+        let task = self.running.spawn(answer.in_current_span());
+        self.ids.insert(task.id(), (id, task));
+    }
+
+    async fn fetch(&self, message: &Inbound) -> Result<(), LinkError> {
+        match self.reply_to(message).filter(|reply| !self.shared.shelf.fetch(message.subject(), reply)) {
+            Some(reply) => {
+                self.connection.publish(reply, Encoding::of(message.payload()).encode(&expired())).await
+            }
+            None => Ok(()),
+        }
+    }
+
+    /// An empty request asks only whether a scheduler is there.
+    fn usage(&mut self, message: &Inbound) {
+        let Some(reply) =
+            self.reply_to(message).filter(|_| self.running.len() < 2 * MAX_QUERIES).map(str::to_owned)
+        else {
+            return;
+        };
+        let (shared, connection, since) = (
+            self.shared.clone(),
+            self.connection.clone(),
+            dssp_protocol::decode::<Option<Time>>(message.payload()),
+        );
+        self.running.spawn(async move {
+            let totals = async {
+                let Ok(since) = since else { return Ok(Vec::new()) };
+                shared.save_meter().await?;
+                shared.store.with(move |db| dssp_scatter::meter::totals(db, None, since)).await
+            };
+            match totals.await {
+                Ok(totals) => drop(connection.publish(reply, encode(&totals)).await),
+                Err(error) => tracing::warn!("cannot read the meter: {error:#}"),
+            }
+        });
+    }
+}
