@@ -1,1 +1,129 @@
-fn main() {}
+//! The `dssp` command: arguments, output and wiring.
+
+mod market;
+mod output;
+mod place;
+mod process;
+mod publish;
+mod query;
+mod results;
+mod roles;
+mod site;
+
+use std::{path::PathBuf, process::ExitCode};
+
+use anyhow::Result;
+use clap::{Args, Parser, Subcommand};
+use dssp_client::{Client, Profile};
+
+/// Query many organisations' sensors by area, with a tail-latency promise on every query.
+///
+/// Start with `dssp demo`. Exit codes: 0 success, 1 error, 2 usage, 3 a partial answer.
+#[derive(Parser)]
+#[command(name = "dssp", version, max_term_width = 110)]
+struct Cli {
+    /// How much to log: error, warn, info or debug
+    #[arg(long, global = true, env = "DSSP_LOG", value_name = "LEVEL", help_heading = "Logging")]
+    log: Option<tracing::Level>,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run four domains of eight edges with simulated sensors, and query them
+    Demo(site::Demo),
+    /// Run a whole federation on this machine, from a site file
+    Up(site::Up),
+    /// Send a log file, this machine's sensor devices, or simulated sensors over MQTT
+    Publish(publish::Publish),
+    /// Ask a service for readings or aggregates
+    Query(query::Ask),
+    /// Show the results of published queries as they come
+    Tail(query::Tail),
+    /// Find the domains that offer a kind in an area or place
+    Discover(market::Discover),
+    /// Create, change and end a buyer's services
+    Service(market::Services),
+    /// Show what a buyer has used and what it costs, by both sides' meters
+    Usage(market::Usage),
+    /// Set up a buyer
+    Buyer(roles::buyer::Buyer),
+    /// Set up and run a scheduler, which serves one buyer's queries
+    Scheduler(roles::buyer::SchedulerRole),
+    /// Set up, run and inspect an edge, which stores sensors' readings
+    Edge(roles::edge::EdgeRole),
+    /// Set up and run a domain's gateway, and enrol its edges
+    Gateway(roles::gateway::GatewayRole),
+    /// Set up and run the registry and the federation's bus, and enrol parties
+    Registry(roles::registry::RegistryRole),
+    /// Make a TLS certificate for a server, signed by a local authority
+    Cert(roles::Cert),
+    /// Print the public half of a key
+    Key(roles::ShowKey),
+}
+
+/// Which buyer a command acts for.
+#[derive(Args)]
+struct ProfileArg {
+    /// The buyer's profile [default: that of the last `dssp up` or `dssp demo`]
+    #[arg(long, env = "DSSP_PROFILE", value_name = "FILE", global = true)]
+    profile: Option<PathBuf>,
+}
+
+impl ProfileArg {
+    fn path(&self) -> Result<PathBuf> {
+        self.profile.clone().map_or_else(Profile::last, Ok)
+    }
+
+    async fn connect(&self) -> Result<Client> {
+        Client::connect(&dssp_files::config::load(&self.path()?)?).await
+    }
+}
+
+async fn run(command: Command) -> Result<ExitCode> {
+    let done = match command {
+        Command::Query(args) => return args.run().await,
+        Command::Demo(args) => args.run().await,
+        Command::Up(args) => args.run().await,
+        Command::Publish(args) => args.run().await,
+        Command::Tail(args) => args.run().await,
+        Command::Discover(args) => args.run().await,
+        Command::Service(args) => args.run().await,
+        Command::Usage(args) => args.run().await,
+        Command::Buyer(args) => args.run(),
+        Command::Scheduler(args) => args.run().await,
+        Command::Edge(args) => args.run().await,
+        Command::Gateway(args) => args.run().await,
+        Command::Registry(args) => args.run().await,
+        Command::Cert(args) => args.run(),
+        Command::Key(args) => args.run(),
+    };
+    done.map(|()| ExitCode::SUCCESS)
+}
+
+fn main() -> ExitCode {
+    let Cli { log, command } = Cli::parse();
+    let quiet = matches!(command, Command::Demo(_) | Command::Up(_));
+    process::prepare(log.unwrap_or(if quiet { tracing::Level::WARN } else { tracing::Level::INFO }));
+    let outcome = tokio::runtime::Runtime::new().map_err(Into::into).and_then(|runtime| {
+        let outcome = runtime.block_on(run(command));
+        runtime.shutdown_timeout(std::time::Duration::from_secs(2));
+        outcome
+    });
+    outcome.unwrap_or_else(|error| {
+        if output::is_broken_pipe(&error) {
+            return ExitCode::SUCCESS;
+        }
+        output::note(format_args!("error: {error:#}"));
+        ExitCode::FAILURE
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_arguments_are_consistent() {
+        <super::Cli as clap::CommandFactory>::command().debug_assert();
+    }
+}

@@ -1,0 +1,62 @@
+//! The process itself: its log, its limit on open files, and the signals that stop it.
+
+use std::io::IsTerminal;
+
+use anyhow::Result;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tracing::Level;
+use tracing_subscriber::{filter::Targets, layer::SubscriberExt, util::SubscriberInitExt};
+
+pub(crate) fn prepare(level: Level) {
+    // Only our own crates log: libraries' debug output can hold keys and payloads.
+    let ours =
+        Targets::new().with_target("dssp", level).with_target("dssp_edge::store", level.max(Level::INFO));
+    let lines = tracing_subscriber::fmt::layer()
+        .with_writer(std::io::stderr)
+        .with_target(false)
+        .log_internal_errors(false);
+    tracing_subscriber::registry().with(lines.with_ansi(std::io::stderr().is_terminal())).with(ours).init();
+
+    // The usual soft limit, 256 or 1,024, is below what an edge with many sensors needs.
+    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
+    let wanted = [65_536, 10_240].map(|files| maximum.unwrap_or(files).min(files));
+    let raise = |files: &u64| {
+        current.is_none_or(|now| now >= *files)
+            || setrlimit(Resource::Nofile, Rlimit { current: Some(*files), maximum }).is_ok()
+    };
+    if !wanted.iter().any(raise) {
+        tracing::debug!("cannot raise the limit on open files");
+    }
+}
+
+/// Ctrl-C and SIGTERM, caught from the moment that this is made.
+pub(crate) struct Stop([Signal; 2]);
+
+impl Stop {
+    pub(crate) fn catch() -> Result<Self> {
+        Ok(Self([signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?]))
+    }
+
+    pub(crate) async fn asked(&mut self) {
+        let [interrupt, terminate] = &mut self.0;
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+    }
+
+    /// Runs `work` unless a signal comes first.
+    pub(crate) async fn unless<T>(&mut self, work: impl Future<Output = T>) -> Option<T> {
+        tokio::select! {
+            done = work => Some(done),
+            () = self.asked() => None,
+        }
+    }
+
+    /// Waits for a signal, and then runs `finish`, which a second signal cuts short.
+    pub(crate) async fn then(mut self, finish: impl Future<Output = ()>) {
+        self.asked().await;
+        self.unless(finish).await;
+    }
+}

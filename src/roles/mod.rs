@@ -1,0 +1,161 @@
+//! The commands of each role's operator, and the flags that their `init` commands share.
+
+pub(crate) mod buyer;
+pub(crate) mod edge;
+pub(crate) mod gateway;
+mod inspect;
+pub(crate) mod registry;
+
+use std::{
+    fmt::Display,
+    net::SocketAddr,
+    path::{Path, PathBuf},
+};
+
+use anyhow::Result;
+use clap::Args;
+use dssp_broker::nats::{Access, BusConfig, Key, PublicKey, members::Member};
+use dssp_schemas::Name;
+use dssp_site::init::companion;
+
+use crate::output::{line, note};
+
+const FEDERATION: &str = "nats://127.0.0.1:4222";
+const DOMAIN_BUS: &str = "127.0.0.1:4223";
+
+/// A config's paths are relative to the config, and a flag's to the working directory.
+fn absolute(text: &str) -> std::io::Result<PathBuf> {
+    std::path::absolute(text)
+}
+
+/// TLS for the connections that a role makes.
+#[derive(Args)]
+struct Trust {
+    /// The authority that signed the server's certificate; it implies TLS
+    #[arg(long, value_name = "FILE", value_parser = absolute)]
+    ca_file: Option<PathBuf>,
+    /// Permit connections with no TLS off loopback
+    #[arg(long)]
+    allow_plaintext: bool,
+}
+
+impl Trust {
+    fn access(&self, url: &str, config: &Path) -> Access {
+        Access {
+            ca_file: self.ca_file.clone(),
+            allow_plaintext: self.allow_plaintext,
+            ..Access::local(url, companion(config, "nk"))
+        }
+    }
+}
+
+/// TLS for a listener.
+#[derive(Args)]
+struct Identity {
+    /// The listener's certificate, as from `dssp cert`
+    #[arg(long, value_name = "FILE", value_parser = absolute, requires = "key_file")]
+    cert_file: Option<PathBuf>,
+    /// Its key
+    #[arg(long, value_name = "FILE", value_parser = absolute, requires = "cert_file")]
+    key_file: Option<PathBuf>,
+}
+
+/// The bus that a registry or gateway is in charge of.
+#[derive(Args)]
+struct OwnBus {
+    /// Run a nats-server on this address [default: loopback, port 4222 for a registry and 4223 for a gateway]
+    #[arg(long, value_name = "ADDRESS")]
+    listen: Option<SocketAddr>,
+    /// Without --listen: a NATS server or cluster that you run. With it: the URL that its certificate names
+    #[arg(long, value_name = "URL")]
+    bus_url: Option<String>,
+    #[command(flatten)]
+    identity: Identity,
+}
+
+impl OwnBus {
+    fn config(self, usual: &str, trust: &Trust) -> Result<BusConfig> {
+        let Identity { cert_file, key_file } = self.identity;
+        // `dssp cert` puts the authority beside the certificates that it signs.
+        let beside = cert_file.as_ref().map(|cert| cert.with_file_name("ca.pem")).filter(|ca| ca.exists());
+        let ca_file = if cert_file.is_some() || self.bus_url.is_some() {
+            beside.or(trust.ca_file.clone())
+        } else {
+            None
+        };
+        let listen =
+            self.listen.or(self.bus_url.is_none().then_some(usual.trim_start_matches("nats://").parse()?));
+        Ok(BusConfig {
+            listen,
+            url: self.bus_url,
+            cert_file,
+            key_file,
+            ca_file,
+            allow_plaintext: trust.allow_plaintext,
+            ..BusConfig::default()
+        })
+    }
+}
+
+/// The key goes to standard output alone, so that a script can pass it on.
+fn introduce(config: &Path, key: &PublicKey, whose: &str, command: impl Display) -> Result<()> {
+    note(format_args!(
+        "Wrote {} and its key. Ask the {whose} operator to run:\n  dssp {command} {key}",
+        config.display()
+    ));
+    line(key)
+}
+
+fn report_added(name: &Name, applied: bool) {
+    note(format_args!("Added `{name}`{}", unless_applied(applied)));
+}
+
+fn report_revoked(removed: &[Member], applied: bool) {
+    for Member { party, role, key } in removed {
+        note(format_args!("Revoked the {role} key {key} of `{party}`{}", unless_applied(applied)));
+    }
+}
+
+fn unless_applied(applied: bool) -> &'static str {
+    if applied {
+        ""
+    } else {
+        "; this takes effect when the bus starts, or when your own server gets the new `nats-config`"
+    }
+}
+
+#[derive(Args)]
+pub(crate) struct Cert {
+    /// The host names and IP addresses that clients will use; loopback is always included
+    hosts: Vec<String>,
+    /// Where the authority is, or is to be made
+    #[arg(long, default_value = "certs")]
+    dir: PathBuf,
+    /// The name of the certificate's files
+    #[arg(long, default_value = "server")]
+    name: Name,
+}
+
+impl Cert {
+    pub(crate) fn run(mut self) -> Result<()> {
+        self.hosts.extend(["localhost", "127.0.0.1", "::1"].map(str::to_owned));
+        let issued = dssp_broker::tls::issue(&self.dir, &self.name, &self.hosts)?;
+        let [ca, cert, key] =
+            [&issued.ca_file, &issued.cert_file, &issued.key_file].map(|path| path.display());
+        line(format_args!(
+            "For the server: --cert-file {cert} --key-file {key}\nFor its clients: --ca-file {ca}"
+        ))
+    }
+}
+
+#[derive(Args)]
+pub(crate) struct ShowKey {
+    /// A seed file, which ends in .nk
+    file: PathBuf,
+}
+
+impl ShowKey {
+    pub(crate) fn run(self) -> Result<()> {
+        line(Key::load(&self.file)?.public())
+    }
+}
