@@ -54,7 +54,7 @@ pub(crate) fn capacities<'a>(
 
 /// Two significant digits. More would tell a buyer how many edges there are, and how fast.
 fn rounded(number: f64, round: fn(f64) -> f64) -> f64 {
-    let exponent = number.log10().floor() as i32 - 1;
+    let exponent = number.log10().clamp(-30.0, 30.0).floor() as i32 - 1;
     format!("{}e{exponent}", round(number / 10f64.powi(exponent))).parse().unwrap_or(0.0)
 }
 
