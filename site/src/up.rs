@@ -16,7 +16,7 @@ use dssp_gateway::Gateway;
 use dssp_protocol::market::Wish;
 use dssp_registry::{Registry, RegistryConfig, Role};
 use dssp_scheduler::{Scheduler, SchedulerConfig};
-use dssp_schemas::{BuyerName, Kind, Name};
+use dssp_schemas::{BuyerName, DomainName, Kind, Name};
 use futures_util::{StreamExt, TryStreamExt, future::join_all, stream};
 use serde::{Deserialize, Serialize};
 use tracing::{Instrument, error_span};
@@ -39,6 +39,8 @@ pub struct Endpoints {
     pub profile: PathBuf,
     /// By `domain/edge`.
     pub mqtt: BTreeMap<String, SocketAddr>,
+    /// Each domain's own bus, for watching subtasks with an edge's key.
+    pub domain_nats: BTreeMap<DomainName, String>,
 }
 
 impl Endpoints {
@@ -129,7 +131,10 @@ impl Site {
             .flat_map(|(_, edges)| edges)
             .map(|(name, edge)| (name.clone(), edge.mqtt_address()))
             .collect();
-        let endpoints = Endpoints { nats, buyer, seed_file, profile: state.join("profile.toml"), mqtt };
+        let buses = domains.iter().map(|(gateway, _)| gateway.bus_url().to_owned());
+        let domain_nats = config.domain.iter().map(|domain| domain.name.clone()).zip(buses).collect();
+        let endpoints =
+            Endpoints { nats, buyer, seed_file, profile: state.join("profile.toml"), mqtt, domain_nats };
         dssp_files::replace(&endpoints.profile, profile.to_toml())?;
         Ok(Self { endpoints, scheduler, domains, registry, bus, _lock })
     }
