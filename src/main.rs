@@ -12,7 +12,7 @@ mod site;
 
 use std::{path::PathBuf, process::ExitCode};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::{Args, Parser, Subcommand};
 use dssp_client::{Client, Profile};
 
@@ -77,7 +77,11 @@ impl ProfileArg {
     }
 
     async fn connect(&self) -> Result<Client> {
-        Client::connect(&dssp_files::config::load(&self.path()?)?).await
+        let connected = Client::connect(&dssp_files::config::load(&self.path()?)?).await;
+        match self.profile {
+            Some(_) => connected,
+            None => connected.context("the last `dssp up` or `dssp demo` seems to have stopped"),
+        }
     }
 }
 

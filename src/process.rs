@@ -54,6 +54,19 @@ impl Stop {
         }
     }
 
+    /// Ends the process at a signal, after `last`, even while its output is blocked.
+    pub(crate) fn exit_after(
+        mut self,
+        code: i32,
+        last: impl Future<Output = ()> + Send + 'static,
+    ) -> dssp_broker::Owned {
+        dssp_broker::Owned::spawn(async move {
+            self.asked().await;
+            self.unless(last).await;
+            std::process::exit(code);
+        })
+    }
+
     /// Waits for a signal, and then runs `finish`, which a second signal cuts short.
     pub(crate) async fn then(mut self, finish: impl Future<Output = ()>) {
         self.asked().await;

@@ -19,7 +19,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 
 use crate::{
     ProfileArg,
-    output::{line, note, render, row, some, table},
+    output::{line, note, or_dash, render, row, some, table},
 };
 
 #[derive(Args)]
@@ -61,9 +61,9 @@ struct LogArgs {
     /// Take only this column, as this kind; may be repeated [default: every column named after a kind]
     #[arg(long, value_name = "NAME=KIND[:UNIT]")]
     column: Vec<ColumnChoice>,
-    /// The column that names each row's sensor, or `none`
-    #[arg(long, value_name = "NAME")]
-    sensor_column: Option<String>,
+    /// The column or columns that name each row's sensor, or `none`
+    #[arg(long, value_name = "NAME,…", value_delimiter = ',')]
+    sensor_column: Vec<String>,
     /// The column or columns that hold the time, or `none` for the time of arrival
     #[arg(long, value_name = "NAME,…", value_delimiter = ',')]
     time: Vec<String>,
@@ -143,9 +143,18 @@ fn summary(report: &Report) -> String {
         } else {
             format!("as {} (--missing)", some(column.markers.keys()))
         };
-        row![column.name, column.kind, column.unit, column.sensor, column.readings, column.missing, markers]
+        row![
+            column.name,
+            column.kind,
+            column.unit,
+            column.sensor,
+            column.readings,
+            or_dash(column.range.map(|(min, max)| format!("{min} to {max}"))),
+            column.missing,
+            markers
+        ]
     });
-    let mut text = render(&["column", "kind", "unit", "sensor", ">readings", ">missing", ""], rows);
+    let mut text = render(&["column", "kind", "unit", "sensor", ">readings", "range", ">missing", ""], rows);
     text.extend(report.span.map(|(first, last)| format!("\n{} rows, from {first} to {last}", report.rows)));
     text
 }
@@ -261,7 +270,7 @@ impl Publish {
         let options = Options {
             columns: args.column.clone(),
             sensor: self.sensor.clone(),
-            sensor_column: args.sensor_column.clone(),
+            sensor_columns: args.sensor_column.clone(),
             time: args.time.clone(),
             time_format: args.time_format.clone(),
             date_order: args.date_order,

@@ -17,7 +17,7 @@ use crate::{
 };
 
 const PARTIAL: u8 = 3;
-const INTERRUPTED: u8 = 130;
+const INTERRUPTED: i32 = 130;
 
 #[derive(Args)]
 pub(crate) struct Ask {
@@ -108,15 +108,17 @@ impl Ask {
             };
         }
         let mut pages = client.query(&self.service, query.clone());
-        let ended = Stop::catch()?.unless(results::print(&mut pages, Some(&query), self.format)).await;
-        if !matches!(ended, Some(Ok(_))) {
+        let (canceller, running) = (client.clone(), id.clone());
+        let _on_signal =
+            Stop::catch()?.exit_after(INTERRUPTED, async move { drop(canceller.cancel(&running).await) });
+        let ended = results::print(&mut pages, Some(&query), self.format).await;
+        if ended.is_err() {
             let _unreachable = client.cancel(&id).await;
         }
-        Ok(match ended.transpose()? {
-            Some(Status::Complete) => ExitCode::SUCCESS,
-            Some(Status::Partial) => PARTIAL.into(),
-            Some(_) => ExitCode::FAILURE,
-            None => INTERRUPTED.into(),
+        Ok(match ended? {
+            Status::Complete => ExitCode::SUCCESS,
+            Status::Partial => PARTIAL.into(),
+            _ => ExitCode::FAILURE,
         })
     }
 }
@@ -136,10 +138,7 @@ pub(crate) struct Tail {
 
 impl Tail {
     pub(crate) async fn run(self) -> Result<()> {
-        Stop::catch()?.unless(self.follow()).await.unwrap_or(Ok(()))
-    }
-
-    async fn follow(&self) -> Result<()> {
+        let _on_signal = Stop::catch()?.exit_after(0, async {});
         let (mut client, mut shown) = (self.profile.connect().await?, 0);
         if let Some(name) = &self.service
             && let Err(why) = client.service(name).await

@@ -13,6 +13,9 @@ const AREAS: [&str; 5] = ["a", "a/x", "a/x/deep", "ab", "b/y"];
 /// (domain, area, sensor, time, value in quarters), in the order of rows.
 type Reading = (String, String, String, i64, i64);
 
+/// A row's domain, area and sensor, as far as it has them, and its bucket.
+type Group<'a> = ([Option<&'a String>; 3], Option<i64>);
+
 fn time(micros: i64) -> String {
     Time::from_micros(micros).to_string()
 }
@@ -42,7 +45,7 @@ fn plainly(all: &BTreeSet<Reading>, query: &Value) -> Value {
         query["by"].as_str(),
         query["bucket"].as_str().map(|text| text.replace("us", "").parse::<i64>().unwrap()),
     );
-    let mut groups: BTreeMap<([Option<&String>; 3], Option<i64>), Vec<f64>> = BTreeMap::new();
+    let mut groups: BTreeMap<Group<'_>, Vec<f64>> = BTreeMap::new();
     if by.is_none() && bucket.is_none() {
         groups.insert(([None; 3], None), Vec::new());
     }
@@ -51,7 +54,7 @@ fn plainly(all: &BTreeSet<Reading>, query: &Value) -> Value {
             .map(|(name, part)| (by == Some(name) || by == Some("sensor")).then_some(part));
         groups.entry((key, bucket.map(|size| at / size * size))).or_default().push(*value as f64 / 4.0);
     }
-    let row = |(([domain, area, sensor], start), values): (([Option<&String>; 3], Option<i64>), Vec<f64>)| {
+    let row = |(([domain, area, sensor], start), values): (Group<'_>, Vec<f64>)| {
         let (sum, min, max) = (
             values.iter().copied().reduce(|a, b| a + b),
             values.iter().copied().reduce(f64::min),
@@ -247,6 +250,8 @@ fn places_are_matched_on_the_coarse_grid_and_across_180_degrees() {
         .iter()
         .for_each(|edge| publish_all(site.port(edge), [("sensors/home/co2", "1")]));
     publish_all(site.port("far/e"), [("sensors/buoy/co2", r#"{"value": 2, "lat": -17.2, "lon": 179.1}"#)]);
+    let late = r#"{"value": 2, "lat": 0.5, "lon": 0.5, "time": "2020-01-01T00:00:00Z"}"#;
+    publish_all(site.port("far/e"), [("sensors/buoy/co2", late)]);
     until("the buoy's place is registered", || {
         dir.ok("discover --bbox 179.1,-18,179.2,-17").out.contains("far")
     });

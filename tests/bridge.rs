@@ -61,18 +61,28 @@ fn the_bridge_loses_nothing_across_kill_9_and_a_restart_of_mosquitto() {
 #[ignore = "needs Mosquitto"]
 fn the_bridge_goes_on_after_oversize_and_bad_messages_and_takes_a_retained_one_once() {
     let dir = Dir::new();
-    let (port, _broker, edge) = bridged(&dir);
+    let (port, broker, edge) = bridged(&dir);
     publish_all(port, [2 << 20, 17 << 20].map(|size| ("sensors/s/co2", vec![b'1'; size])));
     publish_all(port, vec![("sensors/s/co2", "broken"); 2500]);
     let mut device = RawMqtt::connect(port, 4);
-    device.publish(3, "zigbee2mqtt/hall", br#"{"co2": 5}"#);
-    until("the good one has come", || stored(&dir, "edge.db") == [5]);
+    device.publish(3, "zigbee2mqtt/hall", br#"{"co2": 500}"#);
+    until("the good one has come", || stored(&dir, "edge.db") == [500]);
     edge.stop();
 
-    let _edge = run_edge(&dir);
+    // In a new session the retained copy comes again, and is known by its value.
+    dir.write("edge.toml", dir.read("edge.toml") + "client_id = 'another'");
+    let edge = run_edge(&dir);
     let counters = || dir.ok("edge status --format json").json()["counters"].take();
     until("the retained copy has come again", || counters()["repeats"] == 1);
-    assert_eq!(stored(&dir, "edge.db"), [5]);
+    // In the same session it does not come, even when it is no longer the latest.
+    device.publish(2, "zigbee2mqtt/hall", br#"{"co2": 600}"#);
+    until("the next has come", || stored(&dir, "edge.db") == [500, 600]);
+    edge.stop();
+    let _edge = run_edge(&dir);
+    until("it has subscribed again", || broker.log().matches("Sending SUBACK to another").count() == 2);
+    publish_all(port, [("sensors/last/co2", "700")]);
+    until("the last has come", || stored(&dir, "edge.db").contains(&700));
+    assert_eq!(stored(&dir, "edge.db"), [500, 600, 700]);
     assert_eq!(
         (&counters()["rejected.too_large"], &counters()["rejected.not_a_number"]),
         (&1.into(), &2500.into())

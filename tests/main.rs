@@ -15,6 +15,7 @@ mod real_data;
 mod resilience;
 mod site;
 mod stock_clients;
+mod stores;
 mod support;
 mod trust;
 mod walkthrough;

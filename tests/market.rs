@@ -111,6 +111,15 @@ fn a_service_is_grown_renegotiated_shrunk_and_ended_while_queries_run() {
             // More than was approved: the member does not agree, and is not dropped behind the buyer's back.
             fed.fails("service update co2 --rate 120 --profile acme.toml", "--drop farm");
             assert_eq!(service("list")[0]["rate"], 80.0);
+            // Declining more does not take back what was approved.
+            fed.ok("gateway -c farm.toml decline acme co2");
+            for _ in 0..3 {
+                let mut racers =
+                    [(); 2].map(|()| fed.spawn("service update co2 --rate 80 --profile acme.toml"));
+                until("both have ended", || racers.iter_mut().all(Process::has_ended));
+                assert!(racers.iter().all(|racer| !racer.log().contains("lapsed")));
+            }
+            assert_eq!(service("update co2 --rate 70")["rate"], 70.0);
             assert_eq!(pool(&service("update co2 --drop city")), json!(["farm"]));
         }));
         done.store(true, Ordering::Relaxed);
@@ -150,6 +159,26 @@ fn sizing_counters_with_what_is_left_and_a_commit_provisions_workers() {
 }
 
 #[test]
+fn a_concession_ends_with_its_domain_and_a_pool_never_shrinks_unasked() {
+    let mut fed = Federation::new();
+    fed.small_domain("cheap", "min_budget = '2s'");
+    fed.small_domain("dear", "max_rate = 2\nprice = 9");
+    fed.buyer("acme");
+    fed.buy("acme", 2, "--rate 10 --min-rate 1 --max-latency 5s --max-price 1");
+    let service = fed.ok("service show co2 --profile acme.toml --format json").json();
+    assert_eq!(
+        (pool(&service), &service["rate"], &service["slo"]["latency"]),
+        (json!(["cheap"]), &json!(10.0), &json!("2s"))
+    );
+
+    fed.ok("service update co2 --max-price 10 --profile acme.toml");
+    fed.write("dear.toml", fed.read("dear.toml").replace("['co2']", "['pm1']"));
+    fed.restart("dear");
+    fed.until_discovered("acme", 1);
+    fed.fails("service update co2 --rate 1 --profile acme.toml", "--drop dear");
+}
+
+#[test]
 fn a_buyer_that_dies_halfway_leaves_nothing_behind() {
     let mut fed = Federation::new();
     fed.small_domain("city", "max_rate = 10");
@@ -163,7 +192,7 @@ fn a_buyer_that_dies_halfway_leaves_nothing_behind() {
         percentile: "99".parse().unwrap(),
     };
     let (mut buyer, proposal) =
-        (fed.connect("acme"), Deal::Propose { service: "co2".parse().unwrap(), terms });
+        (fed.connect("acme"), Deal::Propose { service: "co2".parse().unwrap(), terms, talks: 1 });
     buyer.subscribe("dssp.v1.quote.acme.city.1").unwrap();
     buyer
         .publish(

@@ -36,6 +36,18 @@ fn every_version_and_qos_is_stored_once_and_reaches_subscribers() {
 }
 
 #[test]
+fn a_sensor_that_reboots_before_releasing_a_packet_id_loses_no_reading() {
+    let dir = Dir::new();
+    let site = Site::up(&dir, ONE_EDGE);
+    for value in [b"1", b"2"] {
+        let (mut sensor, _) = RawMqtt::connect_with(site.port("city/roof"), 4, "sensor", 0, b"");
+        sensor.publish(4, "sensors/a/co2", value);
+        assert_eq!(sensor.next().unwrap().0, 0x50);
+    }
+    assert_eq!(column(&dir.rows("co2 --last 1h"), "value"), json!([1.0, 2.0]));
+}
+
+#[test]
 fn wills_retained_messages_aliases_and_takeover_work() {
     let dir = Dir::new();
     let site = Site::up(&dir, ONE_EDGE);
@@ -126,7 +138,7 @@ fn no_bytes_make_the_listener_panic_or_hang() {
         let (none, name) =
             (&[0][..usize::from(level == 5)], string(if level == 3 { "MQIsdp" } else { "MQTT" }));
         let will = [none, &string("w"), &string("x"), &string("user"), &string("secret")].concat();
-        let mut packets = vec![
+        let mut packets = [
             packet(0x10, &[&name, &[level, 0xc6, 0, 9], none, &string("fuzz"), &will]),
             packet(0x82, &[&[0, 1], none, &string("é/+/#"), &[1]]),
             packet(0x35, &[&string("é/a/co2"), &[0, 2], properties, b"5"]),

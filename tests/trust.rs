@@ -140,9 +140,13 @@ fn a_revoked_key_stops_working_at_once_and_no_other_does() {
     fed.ok("registry revoke farm");
     until("the pool has shrunk", || acme.query("acme", "co2", &json!({}))["domains"] == json!(["city"]));
 
+    let again = format!("registry add buyer rival {}", fed.ok("key rival.nk").out);
+    fed.fails(&again, "--reinstate");
+    fed.ok(&format!("{again} --reinstate"));
+    assert_eq!(fed.ok("service list --profile rival.toml --format json").json(), json!([]));
     let secret = fed.read("acme.nk");
     assert!(!fed.fails(&format!("registry add buyer x {secret}"), "secret seed").err.contains(&secret));
-    fed.fails(&format!("registry add domain acme {}", fed.ok("key rival.nk").out), "unique");
+    fed.fails(&format!("registry add domain acme {}", fed.ok("key farm.nk").out), "unique");
     for file in std::fs::read_dir(fed.path("")).unwrap().map(Result::unwrap) {
         let name = file.file_name().into_string().unwrap();
         if name.ends_with(".nk") || name.ends_with(".db") {

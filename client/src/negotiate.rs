@@ -85,12 +85,14 @@ struct Negotiation<'a, F> {
     tell: F,
     kind: Kind,
     unit: String,
-    rate: Option<f64>,
-    budget: Span,
     /// The domains still in, each with the areas to ask it for.
     candidates: BTreeMap<DomainName, Vec<Area>>,
     /// The last quote of each domain, in or out.
     quotes: BTreeMap<DomainName, Contract>,
+    /// Tells these talks from others about the same service.
+    token: u64,
+    /// The counter-offers taken, each with its domain. They count only while that is still in.
+    concessions: Vec<(DomainName, Terms)>,
 }
 
 impl Client {
@@ -124,6 +126,18 @@ impl Client {
         if let Some(domain) = wish.domains.iter().find(absent) {
             bail!("`{domain}` does not offer {kind} there; `dssp discover {kind}` shows who does");
         }
+        let narrowed = |domain: &DomainName| {
+            wish.dropped.contains(domain) || !(wish.domains.is_empty() || wish.domains.contains(domain))
+        };
+        let vanished =
+            |domain: &&&DomainName| !narrowed(domain) && found.iter().all(|one| one.domain != ***domain);
+        if let Some(domain) =
+            pooled.iter().find(vanished).filter(|_| old.is_some_and(|old| old.wish.search == wish.search))
+        {
+            bail!(
+                "`{domain}` is in the pool and no longer offers {kind} there; to go on without it, add `--drop {domain}`"
+            );
+        }
         let offered = found.first().and_then(|one| one.kinds.get(&kind));
         let offered = offered.with_context(|| {
             format!("no domain offers {kind} there; `dssp discover` shows what is on offer")
@@ -139,11 +153,20 @@ impl Client {
                 .collect();
             (domain, if wish.search.place.is_some() { areas } else { asked })
         };
-        let (rate, budget) =
-            (wish.rate, wish.tightest.map_or(wish.slo.latency, |tightest| tightest.min(wish.slo.latency)));
         let (candidates, quotes) = (found.into_iter().map(areas_of).collect(), BTreeMap::new());
-        let mut talks =
-            Negotiation { client: self, name, wish, old, tell, kind, unit, rate, budget, candidates, quotes };
+        let mut talks = Negotiation {
+            client: self,
+            name,
+            wish,
+            old,
+            tell,
+            kind,
+            unit,
+            candidates,
+            quotes,
+            token: dssp_broker::unique_number(),
+            concessions: Vec::new(),
+        };
         let outcome = talks.conclude().await;
         // Reservations would lapse anyway, but until then they hold capacity.
         let unused = talks
@@ -159,6 +182,17 @@ impl Client {
 }
 
 impl<F: FnMut(Event<'_>)> Negotiation<'_, F> {
+    /// The rate and budget to propose: those wished for, less what has been conceded.
+    fn limits(&self) -> (Option<f64>, Span) {
+        let (wish, conceded) =
+            (self.wish, self.concessions.iter().filter(|(domain, _)| self.candidates.contains_key(domain)));
+        let wished =
+            (wish.rate, wish.tightest.map_or(wish.slo.latency, |tightest| tightest.min(wish.slo.latency)));
+        conceded.fold(wished, |(rate, budget), (_, terms)| {
+            (rate.map(|rate| terms.rate.map_or(rate, |less| less.min(rate))), budget.max(terms.budget))
+        })
+    }
+
     async fn conclude(&mut self) -> Result<Service> {
         let mut number = 1;
         while !self.round(number).await? {
@@ -166,12 +200,13 @@ impl<F: FnMut(Event<'_>)> Negotiation<'_, F> {
             ensure!(number < MAX_ROUNDS, "there is no agreement after {MAX_ROUNDS} rounds");
             number += 1;
         }
+        let (rate, budget) = self.limits();
         let service = Service {
             name: self.name.clone(),
             kind: self.kind.clone(),
             unit: self.unit.clone(),
-            slo: Slo::new(self.wish.slo.percentile, self.wish.slo.latency.max(self.budget))?,
-            rate: self.rate,
+            slo: Slo::new(self.wish.slo.percentile, self.wish.slo.latency.max(budget))?,
+            rate,
             wish: self.wish.clone(),
             contracts: self.candidates.keys().filter_map(|domain| self.quotes.get(domain).cloned()).collect(),
             version: self.old.map_or(0, |old| old.version) + 1,
@@ -203,13 +238,8 @@ impl<F: FnMut(Event<'_>)> Negotiation<'_, F> {
     /// Proposes to every candidate. Gives whether all of them agreed.
     async fn round(&mut self, number: usize) -> Result<bool> {
         let percentile = task_percentile(self.wish.slo.percentile, self.candidates.len());
-        let terms = Terms {
-            kind: self.kind.clone(),
-            areas: Vec::new(),
-            rate: self.rate,
-            budget: self.budget,
-            percentile,
-        };
+        let (rate, budget) = self.limits();
+        let terms = Terms { kind: self.kind.clone(), areas: Vec::new(), rate, budget, percentile };
         (self.tell)(Event::Round { number, domains: self.candidates.len(), terms: &terms });
         let asked: BTreeMap<DomainName, Terms> = self
             .candidates
@@ -217,7 +247,10 @@ impl<F: FnMut(Event<'_>)> Negotiation<'_, F> {
             .map(|(domain, areas)| (domain.clone(), Terms { areas: areas.clone(), ..terms.clone() }))
             .collect();
         let propose = |(domain, terms): (&DomainName, &Terms)| {
-            (domain.clone(), Deal::Propose { service: self.name.clone(), terms: terms.clone() })
+            (
+                domain.clone(),
+                Deal::Propose { service: self.name.clone(), terms: terms.clone(), talks: self.token },
+            )
         };
         let mut agreed = true;
         for (domain, verdict) in self.client.deal(asked.iter().map(propose).collect()).await {
@@ -271,8 +304,7 @@ impl<F: FnMut(Event<'_>)> Negotiation<'_, F> {
                         if rate_holds { "--max-latency" } else { "--min-rate" }
                     ));
                 }
-                self.rate = self.rate.zip(terms.rate).map(|(ours, theirs)| ours.min(theirs));
-                self.budget = self.budget.max(terms.budget);
+                self.concessions.push((domain.clone(), terms));
                 Ok(false)
             }
             Ok(Verdict::Pending) => Err("its operator must approve first; ask again after that".to_owned()),

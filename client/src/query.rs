@@ -3,7 +3,10 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use dssp_broker::nats::{LinkError, Subscription};
+use dssp_broker::{
+    Owned,
+    nats::{LinkError, Outbound, Subscription},
+};
 use dssp_protocol::subject::{chunks, has_tokens, usage};
 use dssp_schemas::{Answer, Code, Encoding, Error, Promise, Query, QueryId, ServiceName, decode, subject};
 use tokio::time::timeout;
@@ -12,6 +15,8 @@ use crate::Client;
 
 /// A scheduler answers at its timeout with what it has, so we wait a little longer than that.
 const SLACK: Duration = Duration::from_secs(2);
+/// Well within the minute that a scheduler keeps an unfetched result for.
+const REMINDER: Duration = Duration::from_secs(20);
 
 fn no_answer(why: impl std::fmt::Display) -> Answer {
     Error::new(Code::NO_ANSWER, why).into()
@@ -23,6 +28,8 @@ pub struct Pages<'a> {
     step: Step,
     patience: Duration,
     chunk: u32,
+    /// Keeps the result alive while its reader is busy, as under `| less`.
+    reminder: Option<Owned>,
 }
 
 enum Step {
@@ -41,7 +48,13 @@ impl Client {
     pub fn query(&self, service: &ServiceName, mut query: Query) -> Pages<'_> {
         query.chunks = true;
         let patience = query.timeout_under(query.slo.and_then(Promise::slo)) + SLACK;
-        Pages { client: self, step: Step::Ask(service.clone(), query.into()), patience, chunk: 0 }
+        Pages {
+            client: self,
+            step: Step::Ask(service.clone(), query.into()),
+            patience,
+            chunk: 0,
+            reminder: None,
+        }
     }
 
     /// Sends a query whose result goes to `dssp tail`.
@@ -100,6 +113,22 @@ impl Pages<'_> {
             Some(_) => return Some(no_answer("the result names a subject that is not one of its chunks")),
             None => {}
         }
+        self.reminder = answer.next.as_ref().and_then(|next| next.rsplit_once('.')).zip(answer.chunk).map(
+            |((result, _), chunk)| {
+                let (connection, subject) = (self.client.connection.clone(), format!("{result}.{chunk}"));
+                Owned::spawn(async move {
+                    loop {
+                        tokio::time::sleep(REMINDER).await;
+                        let again = Outbound {
+                            subject: subject.clone(),
+                            reply: Some(connection.new_inbox()),
+                            ..Outbound::default()
+                        };
+                        let _lost = connection.send(again).await;
+                    }
+                })
+            },
+        );
         Some(answer)
     }
 
@@ -154,6 +183,7 @@ impl<'a> Tail<'a> {
             step: Step::Have(answer.into()),
             patience: Duration::from_secs(30),
             chunk: 0,
+            reminder: None,
         })
     }
 }

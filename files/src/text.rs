@@ -39,8 +39,11 @@ pub fn detect(head: &[u8]) -> Result<&'static Encoding> {
         _ if head.iter().take(64).any(|byte| *byte == 0) => bail!("it is not text"),
         _ => {}
     }
-    // An error with no length is only a character cut off by the end of `head`.
-    if std::str::from_utf8(head).map_or_else(|error| error.error_len().is_none(), |_| true) {
+    // A stray byte, or a character cut off by the end of `head`, does not make UTF-8 something else.
+    let wide = head.utf8_chunks().flat_map(|chunk| chunk.valid().chars()).filter(|c| !c.is_ascii()).count();
+    let stray = head.utf8_chunks().filter(|chunk| !chunk.invalid().is_empty()).count();
+    let cut_off = std::str::from_utf8(head).is_err_and(|error| error.error_len().is_none());
+    if wide >= 2 * stray || cut_off && head.len() > 1024 {
         return Ok(UTF_8);
     }
     let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
@@ -98,6 +101,11 @@ mod tests {
         for bytes in ways {
             assert_eq!(read_back(&bytes).unwrap(), clean);
         }
+    }
+
+    #[test]
+    fn one_stray_byte_does_not_change_the_encoding() {
+        assert_eq!(detect(&["Büro, Küche, Süd".as_bytes(), b"\xff\n"].concat()).unwrap(), UTF_8);
     }
 
     #[test]

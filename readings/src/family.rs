@@ -45,6 +45,8 @@ pub(crate) struct Route {
     pub known: bool,
     /// Whether keys such as `temperature_unit` are a display setting, and not the unit of the value.
     pub display_units: bool,
+    /// Whether the maker chooses the keys, so that an unknown word in one marks a setting.
+    pub fixed_keys: bool,
 }
 
 fn owned(levels: &[&str]) -> Vec<String> {
@@ -75,32 +77,34 @@ pub(crate) fn route(topic: &str, payload: &Value) -> Route {
     let is_object = payload.is_map();
     let status = |family| Route::ignored(family, "status");
     let housekeeping = |level: &&str| NOT_READINGS.iter().any(|word| level.eq_ignore_ascii_case(word));
+    let is_zigbee = |base: &str| base.starts_with("zigbee2mqtt") || base == "z2m";
     match levels[..] {
         _ if levels.iter().any(|level| level.starts_with('$')) => status("general"),
         _ if levels.iter().any(|level| ["cmnd", "command", "commands"].contains(level)) => {
             Route::ignored("general", "command")
         }
         [.., "set" | "get"] | [.., "set" | "get", _] => Route::ignored("general", "command"),
-        _ if levels.last().is_some_and(housekeeping) => status("general"),
-
-        [base, "bridge", ..] if base.starts_with("zigbee2mqtt") => status("Zigbee2MQTT"),
-        [base, ref name @ .., last] if base.starts_with("zigbee2mqtt") => {
+        [base, _, .., "availability"] | [base, "bridge", ..] if is_zigbee(base) => status("Zigbee2MQTT"),
+        _ if levels.last().is_some_and(housekeeping) && !is_zigbee(levels[0]) => status("general"),
+        [base, ref name @ .., last] if is_zigbee(base) => {
             let route = if is_object {
                 Route::of("Zigbee2MQTT", &levels[1..], &[])
             } else {
                 Route::of("Zigbee2MQTT", name, &[last])
             };
-            Route { display_units: true, ..route.echoing() }
+            Route { display_units: true, fixed_keys: true, ..route.echoing() }
         }
 
         ["tasmota", "discovery", ..] => status("Tasmota"),
         [ref device @ .., "SENSOR" | "STATUS8" | "STATUS10"] if is_object => {
             let device: Vec<&str> =
                 device.iter().copied().filter(|level| !["tele", "stat"].contains(level)).collect();
-            Route::of("Tasmota", &device, &[])
+            Route { fixed_keys: true, ..Route::of("Tasmota", &device, &[]) }
         }
-        [.., "tele" | "stat", _, last] | [.., _, "tele" | "stat", last]
-            if !last.contains(char::is_lowercase) =>
+        [ref above @ .., last]
+            if above.iter().any(|level| ["tele", "stat"].contains(level))
+                && last.contains(char::is_uppercase)
+                && !last.contains(char::is_lowercase) =>
         {
             status("Tasmota")
         }
@@ -120,13 +124,25 @@ pub(crate) fn route(topic: &str, payload: &Value) -> Route {
         [ref device @ .., "status", part] if SHELLY_SENSORS.iter().any(|sensor| part.starts_with(sensor)) => {
             Route::of("Shelly", device, &[part]).echoing()
         }
-        [.., "status", part] if part.contains(':') => status("Shelly"),
+        [.., "status", part]
+            if part.contains(':') || ["sys", "wifi", "mqtt", "cloud", "ble", "ws", "eth"].contains(&part) =>
+        {
+            status("Shelly")
+        }
         [.., "rpc"] | ["shellies", ..] => status("Shelly"),
 
-        ["v3", _, "devices", device, "up"] => {
+        ["v3", application, "devices", device, "up"] => {
             const ROOTS: &[&[&str]] =
                 &[&["uplink_message", "normalized_payload"], &["uplink_message", "decoded_payload"]];
-            Route { roots: ROOTS, first_root_repeats: true, ..Route::of("The Things Stack", &[device], &[]) }
+            Route {
+                roots: ROOTS,
+                first_root_repeats: true,
+                ..Route::of(
+                    "The Things Stack",
+                    &[application.split('@').next().unwrap_or_default(), device],
+                    &[],
+                )
+            }
         }
         ["v3", _, "devices", ..] => status("The Things Stack"),
 
@@ -138,7 +154,9 @@ pub(crate) fn route(topic: &str, payload: &Value) -> Route {
         }
 
         ["rtl_433", .., "states"] => status("rtl_433"),
-        _ if levels.contains(&"TPMS") || get(payload, "type").and_then(Value::as_text) == Some("TPMS") => {
+        _ if levels.contains(&"TPMS")
+            || matches!(get(payload, "type").and_then(Value::as_text), Some("TPMS" | "TIRE")) =>
+        {
             Route::ignored("rtl_433", "tyre_sensor")
         }
         ["rtl_433", _, "devices", ref device @ .., name] | ["rtl_433", "devices", ref device @ .., name] => {
@@ -165,6 +183,7 @@ pub(crate) fn route(topic: &str, payload: &Value) -> Route {
         [_, .., "number" | "climate" | "select" | "switch" | "binary_sensor", _, "state"] => {
             status("ESPHome")
         }
+        [_, "climate", _, part, "state"] if !part.starts_with("current_") => status("ESPHome"),
         [node, "climate", name, "current_temperature" | "current_humidity", "state"] => {
             Route::of("ESPHome", &[node, name], &levels[3..4])
         }

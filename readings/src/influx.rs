@@ -49,6 +49,7 @@ fn point(line: &str, visit: &mut impl FnMut(&Leaf<'_>)) -> Option<()> {
                 names: &[measurement.clone(), key.clone()],
                 device: &device,
                 unit: unit.as_deref(),
+                unit_is_own: key == "value",
                 stamp,
                 ..Leaf::BARE
             });

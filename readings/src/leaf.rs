@@ -18,6 +18,8 @@ pub(crate) struct Leaf<'a> {
     /// Whether `device` is unique without the topic.
     pub global: bool,
     pub unit: Option<&'a str>,
+    /// False if `unit` was said of several values, and so counts only where it fits.
+    pub unit_is_own: bool,
     /// From keys such as `TempUnit`, outermost first.
     pub units_by_kind: &'a [(Kind, String)],
     /// The kind to take if the names give none.
@@ -35,6 +37,7 @@ impl Leaf<'_> {
         device: &[],
         global: false,
         unit: None,
+        unit_is_own: true,
         units_by_kind: &[],
         implied: None,
         stamp: Stamp::Absent,

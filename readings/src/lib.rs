@@ -14,6 +14,7 @@ mod native;
 pub mod number;
 mod outcome;
 mod payload;
+pub mod plausible;
 mod reader;
 mod resolve;
 mod rule;

@@ -252,7 +252,7 @@ fn take_ruled_fields(resolver: &mut Resolver<'_>) {
             resolver.take(&Leaf {
                 value: Some(number),
                 field,
-                names: &[field.to_owned()],
+                names: &Vec::from_iter(field.split('.').map(str::to_owned)),
                 unit,
                 ..Leaf::BARE
             });

@@ -10,25 +10,15 @@ use crate::{
     Hint, Named, Outcome, Quantity, Reading, Vocabulary, When, clock,
     family::Route,
     leaf::Leaf,
-    payload,
+    payload, plausible,
     rule::{Checked, fill},
     unit::Conversion,
 };
 
 const MAX_VALUES: usize = 65_536;
-/// What probes and their drivers send in place of a reading.
-const FAILED_READS: [f64; 8] = [999.0, -999.0, -9999.0, -127.0, -196.6, 327.67, 655.35, 6553.5];
-
-/// Whether a device's value can be a measurement at all.
-fn is_possible(kind: &Kind, sent: f64, value: f64) -> bool {
-    match kind.as_str() {
-        "temperature" => value >= -273.15 && !FAILED_READS.contains(&sent),
-        "humidity" | "soil_moisture" => (0.0..=110.0).contains(&value),
-        "pressure" => value > 0.0,
-        "co2" | "pm1" | "pm25" | "pm10" | "illuminance" | "wind_speed" | "traffic" => value >= 0.0,
-        _ => sent != -9999.0,
-    }
-}
+/// In families whose keys their makers choose, the words that name a probe. Any other names a setting.
+const PROBES: &str = "ambient bottom channel ch ext external floor indoor inlet l left local middle object outdoor outlet \
+                      probe right room soil top water";
 
 /// One message being read.
 pub(crate) struct Resolver<'a> {
@@ -53,6 +43,10 @@ struct Naming {
     parts: Vec<String>,
 }
 
+fn is_probe(word: &str) -> bool {
+    !word.contains(char::is_alphabetic) || PROBES.split_whitespace().any(|probe| probe == word)
+}
+
 impl Resolver<'_> {
     /// Looks from the innermost name outwards, past those that mean nothing alone.
     fn name(&self, names: &[&String], bare: bool) -> Naming {
@@ -64,6 +58,9 @@ impl Resolver<'_> {
                 Named::Filler if !names[at].contains(char::is_numeric) => parts[at].clear(),
                 Named::Filler => {}
                 Named::Lookalike(word) => quantity = Err(word.clone()),
+                Named::Quantity(found) if self.route.fixed_keys && !found.probe.split('_').all(is_probe) => {
+                    quantity = Err(found.probe.clone());
+                }
                 Named::Quantity(found) => (quantity, parts[at]) = (Ok(found.clone()), found.probe.clone()),
                 Named::Unknown if at == 0 => {}
                 // `wind/speed` is one name in two levels, and `temperature/kitchen` has its kind first.
@@ -175,10 +172,19 @@ impl Resolver<'_> {
                 .outcome
                 .refuse("out_of_range", format_args!("{field}: a value must be within ±{MAX_VALUE:e}"));
         }
-        if self.native.is_none() && by_rule.is_none() && !is_possible(&kind, sent, value) {
-            return self
-                .outcome
-                .ignore("failed_read", || format!("{field}: {sent} marks a failed read of {kind}"));
+        if self.native.is_none() && by_rule.is_none() {
+            if plausible::is_failed_read(kind.as_str(), sent) {
+                return self
+                    .outcome
+                    .ignore("failed_read", || format!("{field}: {sent} marks a failed read of {kind}"));
+            }
+            if !plausible::is_possible(&kind, value) {
+                let remedy = "a [[rule]] with its `kind` and `unit` would take it";
+                return self.outcome.refuse(
+                    "implausible",
+                    format_args!("{field}: {value} {target} is no likely {kind}; {remedy}"),
+                );
+            }
         }
         let Some(sensor) = self.sensor(leaf, parts) else { return };
         let stamp = self.ruled(leaf, |checked| payload::at(self.payload, checked.rule.time_field.as_ref()?));
@@ -224,7 +230,7 @@ impl Resolver<'_> {
         let stated =
             leaf.units_by_kind.iter().rev().find(|(of, _)| of == kind).map(|(_, unit)| unit.as_str());
         let unit = (self.ruled(leaf, |checked| checked.rule.unit.as_deref().filter(|_| for_field(checked))))
-            .or(leaf.unit.filter(|unit| !unit.is_empty()))
+            .or(leaf.unit.filter(|unit| !["", "°"].contains(unit) && (leaf.unit_is_own || fits(unit))))
             .or(in_name)
             .or(stated)
             .or_else(|| {
@@ -233,9 +239,7 @@ impl Resolver<'_> {
                 })
             })
             .or(hint.map(|hint| hint.unit.as_str()));
-        // No air is at 30 atmospheres, and many drivers give pascals.
-        let pascals =
-            self.native.is_none() && kind.as_str() == "pressure" && (30_000.0..=120_000.0).contains(&sent);
+        let pascals = self.native.is_none() && kind.as_str() == "pressure" && plausible::is_in_pascals(sent);
         unit.or(pascals.then_some("Pa")).map(|unit| unit.chars().take(64).collect())
     }
 

@@ -71,6 +71,10 @@ pub(crate) fn read(records: &[Value], mut visit: impl FnMut(&Leaf<'_>)) -> Resul
         let Some(value) = number("v") else { continue };
         let name = format!("{base_name:.300}{:.300}", text("n").unwrap_or_default());
         let (device, last) = name.trim_end_matches([':', '/']).rsplit_once([':', '/']).unwrap_or(("", &name));
+        // LwM2M's least and greatest values, and its sensor's range.
+        if ["5601", "5602", "5603", "5604"].contains(&last) {
+            continue;
+        }
         let unit = text("u").or(base_unit);
         let offset = number("t").unwrap_or(0.0);
         let micros = |seconds: f64| {
@@ -84,9 +88,14 @@ pub(crate) fn read(records: &[Value], mut visit: impl FnMut(&Leaf<'_>)) -> Resul
             field: &name,
             names: &[last.trim_end_matches([':', '/']).to_owned()],
             device: &[device.to_owned()],
-            global: !base_name.is_empty() && !device.is_empty(),
-            // Elsewhere `C` is Celsius.
-            unit: unit.map(|unit| if unit == "C" { "coulomb" } else { unit }),
+            global: !base_name.is_empty() && !device.is_empty() && !device.starts_with('/')
+                || device.starts_with("urn:"),
+            unit: unit.map(|unit| match unit {
+                // Elsewhere it is Celsius.
+                "C" => "coulomb",
+                "/" => "fraction of one",
+                other => other,
+            }),
             implied: TELLING_UNITS.iter().find(|(telling, _)| Some(*telling) == unit).map(|(_, kind)| *kind),
             stamp: if base_time + offset < RELATIVE { Stamp::Relative(time) } else { Stamp::At(time) },
             ..Leaf::BARE

@@ -126,7 +126,7 @@ fn messages_beyond_the_samples_are_read() {
         plus/events/rpc | {"params": {"switch:0": {"temperature": {"tC": 45}}, "temperature:100": {"tF": 50, "tC": 10}, "temperature:101": {"tC": null}}} | plus/100 temperature 10
         rtl_433/pi/events | {"time": "2026-03-14T10:26:53+0100", "model": "W", "id": 7, "temperature_1_C": 3, "temperature_2_C": 4, "setpoint_C": 20} | W/7/1 temperature 3 @2026-03-14T09:26:53Z; W/7/2 temperature 4 @2026-03-14T09:26:53Z
         rtl_433/pi/events | {"model": "Ford", "type": "TPMS", "id": "a1", "pressure_PSI": 33} |
-        v3/app/devices/d/up | {"uplink_message": {"decoded_payload": {"TempC_SHT": 8, "TempC_DS": 3, "TempC_X": 327.67}, "normalized_payload": [{"air": {"temperature": 8}, "wind": {"speed": 2}}]}} | d temperature 8; d wind_speed 2; d/ds temperature 3
+        v3/app/devices/d/up | {"uplink_message": {"decoded_payload": {"TempC_SHT": 8, "TempC_DS": 3, "TempC_X": 327.67}, "normalized_payload": [{"air": {"temperature": 8}, "wind": {"speed": 2}}]}} | app/d temperature 8; app/d wind_speed 2; app/d/ds temperature 3
         application/1/device/ab/event/up | {"object": {"temperatureSensor": {"1": 20, "2": 21}, "barometer": {"0": 990}}} | ab/1 temperature 20; ab/2 temperature 21; ab/0 pressure 990
         lab | [{"bn": "urn:dev:mac:01:", "n": "probe", "u": "K", "v": 293.15}, {"n": "temperature", "u": "C", "v": 1}] | urn:dev:mac:01/probe temperature 20; !bad_unit
         t | temperature,room=a value=20 1773480413\ntemperature,room=b value=21 1773480413000 | t/room=a temperature 20 @2026-03-14T09:26:53Z; t/room=b temperature 21 @2026-03-14T09:26:53Z
@@ -138,6 +138,21 @@ fn messages_beyond_the_samples_are_read() {
         farm/all | [{"device": "p1", "pressure": 99800}, {"device": "p2", "temp": 50, "unit": "F"}] | farm/all/p1 pressure 998; farm/all/p2 temperature 10
         farm/x | {"readings": [{"type": "water level", "value": 120, "unit": "cm"}]} | farm/x water_level 1.2
         garage/status | online |
+        zigbee2mqtt/garden/log | {"temperature_l2": 9, "open_window_temperature": 5, "press_duration": 1200} | garden/log/l_2 temperature 9
+        stat/home/kitchen/RESULT | {"TempRes": 2, "Temperature": 2} |
+        tele/mast/SENSOR | {"Wind": {"Speed": 18}, "SpeedUnit": "km/h"} | mast wind_speed 5
+        home/th | [{"name": "kitchen", "temperature": 21}, {"name": "garage", "temperature": 5}] | home/th/kitchen temperature 21; home/th/garage temperature 5
+        telegraf | {"fields": {"temperature": 20}, "tags": {"room": "a"}} | telegraf/a temperature 20
+        sdr/events | {"model": "B", "id": 411042499, "humidity": 50} | sdr/events/B/411042499 humidity 50
+        v3/a@ttn/devices/n/up | {"uplink_message": {"normalized_payload": [{"air": {"temperature": 20}}, {"air": {"temperature": 5}}]}} | a/n temperature 20; a/n/1 temperature 5
+        dev1 | [{"bn": "/3303/0/", "n": "5700", "u": "Cel", "v": 21}, {"n": "5601", "u": "Cel", "v": 3}] | dev1//3303/0/5700 temperature 21
+        x | [{"n": "urn:dev:ow:10e2073a01080063", "u": "Cel", "v": 23.1}, {"n": "humidity", "u": "/", "v": 0.4}] | urn:dev:ow/10e2073a01080063 temperature 23.1; x humidity 40
+        w | weather,unit=F temperature=50,humidity=40 | w/weather temperature 10; w/weather humidity 40
+        lab | {"temp": {"value": 50, "uom": "F"}} | lab temperature 10
+        lab/temp | 21.5° | lab temperature 21.5
+        lab/pressure | 1,013 hPa | !implausible
+        lab/pressure | 29.92 | !implausible
+        lab/temp | 2147483647 | !implausible
         "#,
     );
 }
@@ -192,7 +207,7 @@ fn rules_say_what_the_names_do_not() {
         well/7 | {"serial": 12, "when": 1773480413, "d": [{"x": 250}]} | well-7-12 water_level 2.5 @2026-03-14T09:26:53Z
         well/7 | {"d": [{"x": 250}]} | !bad_sensor
         tele/t/SENSOR | {"Time": "2026-03-14T10:26:53", "A": {"Temperature": 1, "Humidity": 2}} | t/A temperature 1 @2026-03-14T09:26:53Z
-        tele/t/SENSOR | {"ESP32": {"Temperature": 40}} | t/esp_32 temperature 40
+        tele/t/SENSOR | {"ESP32": {"Temperature": 40}} | t/ESP32 temperature 40
         shellies/us/sensor/temperature | 50 | us temperature 10
         shellies/us/sensor/humidity | 50 | us humidity 50
         adc/1 | 80 | adc/1 radon 80

@@ -28,7 +28,11 @@ const TIME_KEYS: [&str; 12] = [
     "created_at",
     "date",
 ];
-const DEVICE_KEYS: [&str; 14] = [
+const DEVICE_KEYS: [&str; 18] = [
+    "site",
+    "location",
+    "room",
+    "name",
     "model",
     "device",
     "device_id",
@@ -44,9 +48,10 @@ const DEVICE_KEYS: [&str; 14] = [
     "channel",
     "id",
 ];
+const VALUE_KEYS: [&str; 2] = ["value", "measurementValue"];
 /// Beside a `value`, these say what it is.
 const NAME_KEYS: [&str; 5] = ["type", "kind", "value_type", "quantity", "name"];
-const UNIT_KEYS: [&str; 3] = ["unit", "units", "unit_of_measurement"];
+const UNIT_KEYS: [&str; 5] = ["unit", "units", "unit_of_measurement", "uom", "scale"];
 /// Envelopes, which add nothing to a sensor's name.
 const WRAPPERS: [&str; 2] = ["StatusSNS", "ZbReceived"];
 /// The first words of objects that hold settings, or a board's own state.
@@ -101,9 +106,19 @@ fn own_stamp(entries: &[(Value, Value)]) -> Option<Stamp> {
 fn device_of(entries: &[(Value, Value)]) -> impl Iterator<Item = String> {
     let of_message =
         |id: &str| id.matches('-').count() == 4 || id.parse::<u64>().is_ok_and(|number| number > 0xff_ffff);
-    DEVICE_KEYS.iter().filter_map(move |key| {
-        find(entries, key).and_then(label).filter(|id| *key != "id" || !of_message(id)).map(String::from)
-    })
+    let (has_model, has_value) =
+        (find(entries, "model").is_some(), VALUE_KEYS.iter().any(|key| find(entries, key).is_some()));
+    let own = DEVICE_KEYS.iter().filter_map(move |key| {
+        let names_device = |id: &str| match *key {
+            "id" => has_model || !of_message(id),
+            "name" => !has_value,
+            _ => true,
+        };
+        find(entries, key).and_then(label).filter(|id| names_device(id)).map(String::from)
+    });
+    // As Telegraf writes them.
+    let tags = find(entries, "tags").and_then(Value::as_map).into_iter().flatten().take(16);
+    own.chain(tags.filter_map(|(_, value)| label(value)).map(String::from))
 }
 
 impl<'a, F: FnMut(&Leaf<'_>)> Walk<'a, F> {
@@ -128,7 +143,8 @@ impl<'a, F: FnMut(&Leaf<'_>)> Walk<'a, F> {
                         own_stamp(entries).is_some()
                             || NAME_KEYS.iter().chain(&DEVICE_KEYS).any(|key| find(entries, key).is_some())
                     });
-                    let name = (!described && !self.names.is_empty()).then(|| index.to_string());
+                    let name = (!described && (!self.names.is_empty() || index > 0 && !self.path.is_empty()))
+                        .then(|| index.to_string());
                     self.descend(index.to_string(), name, |walk| walk.walk(item, root, context, true));
                 }
             }
@@ -173,8 +189,9 @@ impl<'a, F: FnMut(&Leaf<'_>)> Walk<'a, F> {
         let stamp = own.unwrap_or(outer.stamp);
         let unit = UNIT_KEYS.iter().find_map(|key| find(entries, key)?.as_text());
         let what = NAME_KEYS.iter().find_map(|key| label(find(entries, key)?));
+        let is_value = |key: &str| VALUE_KEYS.iter().any(|value| key.eq_ignore_ascii_case(value));
         let (devices, units) = (self.device.len(), self.units_by_kind.len());
-        if is_record && (!self.route.known || !self.path.is_empty()) {
+        if is_record && root.is_empty() && (!self.route.known || !self.path.is_empty()) {
             self.device.extend(device_of(entries));
         }
         if !self.route.display_units {
@@ -198,11 +215,11 @@ impl<'a, F: FnMut(&Leaf<'_>)> Walk<'a, F> {
                     continue;
                 }
                 None if WRAPPERS.contains(&&*key) => (root, None),
-                None if key.eq_ignore_ascii_case("value") => (root, what.as_deref().map(str::to_owned)),
+                None if is_value(&key) => (root, what.as_deref().map(str::to_owned)),
                 None => (root, Some(key.clone())),
             };
             // One `unit` beside several quantities belongs to whichever it fits.
-            let context = Context { stamp, unit: unit.filter(|_| key.eq_ignore_ascii_case("value")) };
+            let context = Context { stamp, unit: unit.filter(|_| is_value(&key)) };
             let shared = unit.filter(|unit| unit.len() <= 32 && context.unit.is_none()).and_then(|unit| {
                 let crate::Named::Quantity(quantity) = self.vocabulary.identify(&key) else { return None };
                 crate::unit::Conversion::between(unit, self.vocabulary.unit_of(&quantity.kind))?;

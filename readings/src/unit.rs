@@ -22,6 +22,7 @@ const UNITS: &[(Measures, f64, f64, &str)] = &[
     (Measures::Temperature, 5.0 / 9.0, 32.0, "f degf fahrenheit degreef degreesf degreesfahrenheit"),
     (Measures::Temperature, 1.0, 273.15, "k kelvin degk"),
     (Measures::Share, 1.0, 0.0, "% %rh rh% rh percent pct %rf"),
+    (Measures::Share, 100.0, 0.0, "fractionofone"),
     (Measures::Pressure, 1.0, 0.0, "hpa mbar mb millibar hectopascal"),
     (Measures::Pressure, 0.01, 0.0, "pa pascal"),
     (Measures::Pressure, 10.0, 0.0, "kpa"),

@@ -12,38 +12,54 @@ use crate::{KindConfig, unit::Conversion};
 const PHRASES: &[(&str, &str)] = &[
     (
         "temperature",
-        "temperature|temp|temperatur|temperatura|température|temperatuur|atmp|wtmp|airtemp|tair|温度|気温|\
+        "temperature|temp|temperatur|temperatura|température|temperatuur|atmp|wtmp|airtemp|tair|tmp|celsius:Cel|fahrenheit:degF|air tc:Cel|tempinf:degF|温度|気温|\
          температура|tempc:Cel|tempf:degF|t c:Cel|t f:degF",
     ),
     (
         "humidity",
-        "humidity|hum|humi|humid|rh|relhum|luftfeuchtigkeit|luftfeuchte|feuchte|humidité|humedad|湿度|влажность",
+        "humidity|hum|humi|humid|rh|relhum|rhum|humidityin|luchtvochtigheid|luftfeuchtigkeit|luftfeuchte|feuchte|humidité|humedad|湿度|влажность",
     ),
-    ("pressure", "pressure|pres|press|barometer|baro|airpressure|luftdruck|pression|presión|気圧|давление"),
-    ("co2", "co 2|carbon dioxide|carbondioxide"),
-    ("pm25", "pm 2 5|pm 25|pm 2 p 5|sds p 2"),
-    ("pm10", "pm 10 0|pm 10|sds p 1"),
-    ("pm1", "pm 1 0|pm 1|pm 01"),
-    ("water_level", "water level|waterlevel|river level|water depth|tide|pegel|wasserstand"),
+    (
+        "pressure",
+        "pressure|pres|press|barometer|baro|bp|baromrelin:inHg|airpressure|luftdruck|pression|presión|気圧|давление",
+    ),
+    ("co2", "co 2|rco 2|carbon dioxide|carbondioxide"),
+    ("pm25", "pm 2 5|pm 25|pm 2 p 5|sds p 2|pm 02|particulate matter 2 5"),
+    ("pm10", "pm 10 0|pm 10|sds p 1|particulate matter 10 0|particulate matter 10"),
+    ("pm1", "pm 1 0|pm 1|pm 01|particulate matter 1 0"),
+    ("water_level", "water level|waterlevel|river level|water depth|liquid depth|tide|pegel|wasserstand"),
     ("traffic", "traffic|traffic flow|traffic volume"),
     ("illuminance", "illuminance|illumination|light intensity|light lux:lx|lux:lx"),
     ("noise", "noise level|sound level|laeq"),
-    ("wind_speed", "wind speed|windspeed|wind avg|wspd"),
+    ("wind_speed", "wind speed|windspeed|wind avg|wind spd|wspd"),
     ("rainfall", "rainfall|precipitation"),
-    ("soil_moisture", "soil moisture|soil humidity|moisture|moi"),
+    ("soil_moisture", "soil moisture|soil humidity|water soil|moisture|moi"),
 ];
 
 /// Words that turn a quantity's name into that of something else.
-const LOOKALIKES: &str = "abs absolute alarm alert apparent aqi battery batt bulb cal calibration cf change chill \
-    chip color colour comfort compensation config cooling core correction count cpu delta desired device dew dewpoint \
-    diff dp e enable enabled eq equivalent err error estimated fault feels flag forecast gpu gust heating high \
-    hysteresis id index interval limit linkquality low max maximum mcu min minimum mode offset oil overtemperature \
-    precision probability qc quality range rate ratio raw resolution rssi scale sd sea sealevel sensitivity set \
-    setpoint setting snr soc status std stddev target tendency threshold time timestamp tire tolerance trend type \
-    tyre unit units uptime vapor vapour voltage warning";
+const LOOKALIKES: &str = "accuracy alarm alert apparent aqi away battery batt boost bulb cal calibrate calibration cf \
+    change chill chip color colour comfort compensation config consigne core correction count cpu crit deadzone delta \
+    desired device dew dewpoint diff dp duration eco enable enabled eq equivalent err error esp estimated fault feels flag \
+    forecast frost gefühlte gpu gust heatindex holiday hysteresis id index interval limit linkquality max maximum mcu min \
+    minimum mode number offset oil overtemperature precision preset probability qc quality range rate ratio raw report \
+    res resolution rosée rssi scale scaled sd sea sealevel sensitivity set setpoint setting signal snr soc soll sollwert \
+    status std stddev target taupunkt tendency threshold time timestamp tire tolerance trend type tyre unit units uptime \
+    vapor vapour voltage warning wifi windchill";
+
+/// Words that do so only right beside these kinds' names, as they also occur in the names of places.
+const NEIGHBOURS: [(&str, &str); 5] = [
+    ("", "high low hi lo"),
+    ("co2", "e"),
+    ("humidity", "a abs absolute"),
+    ("temperature", "p"),
+    ("pressure", "long short double"),
+];
+
+/// After a quantity's name, these make it the name of a device.
+const DEVICES: &str = "sensor monitor meter probe node";
 
 /// Words that tell no two sensors apart.
-const FILLERS: &str = "air atmospheric average avg barometric concentration current data mean measured measurement \
+const FILLERS: &str = "air atmospheric average avg barometric concentration current data deg degrees fields mean measured measurement \
     measurements payload reading readings rel relative sensor sensordatavalues smp state v val value values";
 
 fn listed(list: &str, word: &str) -> bool {
@@ -68,7 +84,12 @@ pub(crate) fn words(name: &str) -> Vec<String> {
             _ => words.push(c.to_lowercase().collect()),
         }
     }
-    words
+    // German runs its words together, as in `Außentemperatur`.
+    let parted = |word: String| match word.strip_suffix("temperatur").filter(|head| !head.is_empty()) {
+        Some(head) => vec![head.to_owned(), "temperatur".to_owned()],
+        None => vec![word],
+    };
+    words.into_iter().flat_map(parted).collect()
 }
 
 /// A name that stands for a kind.
@@ -154,19 +175,53 @@ impl Vocabulary {
         self.units.get(kind).map_or("", String::as_str)
     }
 
+    /// The phrase that says what a name measures, and where it is. In `co2_sensor_temperature`, that is the last.
+    fn find(&self, words: &[String]) -> Option<(&Phrase, usize)> {
+        let all = || {
+            let at = |phrase: &Phrase| words.windows(phrase.words.len()).position(|run| run == phrase.words);
+            self.phrases.iter().filter_map(move |phrase| Some((phrase, at(phrase)?)))
+        };
+        let (last, _) = all().min_by_key(|(phrase, at)| {
+            let end = at + phrase.words.len();
+            (words.get(end).is_some_and(|next| listed(DEVICES, next)), std::cmp::Reverse(end))
+        })?;
+        all()
+            .filter(|(phrase, _)| phrase.kind == last.kind)
+            .min_by_key(|(phrase, at)| (std::cmp::Reverse(phrase.words.len()), *at))
+    }
+
     pub fn identify(&self, name: &str) -> Named {
+        // An address, whose letters spell nothing.
+        if name.len() >= 8
+            && name.bytes().all(|byte| byte.is_ascii_hexdigit())
+            && name.parse::<u64>().is_err()
+        {
+            return Named::Unknown;
+        }
         let mut words = words(name);
-        let found = self.phrases.iter().find_map(|phrase| {
-            Some((phrase, words.windows(phrase.words.len()).position(|run| run == phrase.words)?))
-        });
+        let found = self.find(&words);
         if let Some((phrase, at)) = found {
             words.drain(at..at + phrase.words.len());
         }
         let unit = found.and_then(|(phrase, at)| {
             take_unit(&mut words, at, self.unit_of(&phrase.kind)).or(phrase.unit.map(str::to_owned))
         });
-        if let Some(word) = words.iter().find(|word| listed(LOOKALIKES, word)) {
-            return Named::Lookalike(word.clone());
+        let marks = |index: &usize| {
+            let word = &words[*index];
+            let beside = found.is_some_and(|(phrase, at)| {
+                let near = |(kind, list): &(&str, &str)| match *kind {
+                    "" => (at == *index || at == index + 1) && listed(list, word),
+                    _ => at == index + 1 && phrase.kind.as_str() == *kind && listed(list, word),
+                };
+                NEIGHBOURS.iter().any(near)
+            });
+            // As in `max6675`.
+            let is_chip =
+                words.get(index + 1).is_some_and(|next| next.len() >= 4 && next.parse::<u32>().is_ok());
+            beside || listed(LOOKALIKES, word) && !is_chip
+        };
+        if let Some(index) = (0..words.len()).find(marks) {
+            return Named::Lookalike(words.swap_remove(index));
         }
         words.retain(|word| !listed(FILLERS, word));
         match found {
@@ -182,7 +237,11 @@ impl Vocabulary {
     pub(crate) fn unit_key(&self, key: &str) -> Option<Kind> {
         let words = words(key);
         let (_, name) = words.split_last().filter(|(last, _)| ["unit", "units"].contains(&last.as_str()))?;
-        self.phrases.iter().find(|phrase| phrase.words == name).map(|phrase| phrase.kind.clone())
+        // Tasmota's only speed is the wind's.
+        self.phrases
+            .iter()
+            .find(|phrase| phrase.words == name || name == ["speed"] && phrase.words == ["wind", "speed"])
+            .map(|phrase| phrase.kind.clone())
     }
 }
 
@@ -214,6 +273,12 @@ mod tests {
             ("Temperature (°F)", "temperature", Some("f"), ""),
             ("pm2_5_ug_m3", "pm25", Some("ugm3"), ""),
             ("PM10", "pm10", None, ""),
+            ("co2_sensor_temperature", "temperature", None, "co_2"),
+            ("Humidity (%RH)", "humidity", Some("rh"), ""),
+            ("max6675_temperature", "temperature", None, "max_6675"),
+            ("high_tunnel_temperature", "temperature", None, "high_tunnel"),
+            ("Abs Pres, kPa", "pressure", Some("kpa"), "abs"),
+            ("Außentemperatur", "temperature", None, "außen"),
             ("CO₂", "co2", None, ""),
             ("pressure_hPa", "pressure", Some("hpa"), ""),
             ("relativeHumidity", "humidity", None, ""),
@@ -242,6 +307,12 @@ mod tests {
             "target_temperature",
             "tempc2_dp",
             "wind_dir_deg",
+            "aHumidity",
+            "PTemp_C",
+            "temp_high",
+            "temp_sensor_wifi_signal",
+            "Température de rosée",
+            "long_press",
             "PT08.S2(NMHC)",
         ] {
             assert!(!matches!(vocabulary.identify(name), Named::Quantity(_)), "{name}");

@@ -190,7 +190,9 @@ fn enrol(
         admin.revoke(member.party.as_str())?;
     }
     buyer.into_iter().try_for_each(|(role, seed)| admin.add(role, &BUYER.parse()?, public_key(seed)?))?;
-    domains.into_iter().try_for_each(|(name, key)| admin.add(Role::Domain, &name, key))
+    domains
+        .into_iter()
+        .try_for_each(|(name, key)| admin.reinstate(&name).and_then(|()| admin.add(Role::Domain, &name, key)))
 }
 
 async fn start_domain(
@@ -227,11 +229,14 @@ async fn start_domain(
 /// A service for each kind, named after it, with every domain in its pool and no limit on its rate.
 async fn buy_everything(client: &Client, config: &SiteConfig) -> Result<()> {
     let existing = client.services().await?;
-    let buy = async |kind: Kind| {
+    let buy = async |(kind, unit): (Kind, String)| {
         let name = (&kind).into();
         let wish = Wish::any(kind);
         let mut steps = Vec::new();
-        let old = existing.iter().find(|service| service.name == name);
+        let mut old = existing.iter().find(|service| service.name == name);
+        if old.take_if(|old| old.unit != unit).is_some() {
+            client.end(&name).await?;
+        }
         let service = client.negotiate(&name, &wish, old, |event| steps.push(event.to_string())).await?;
         ensure!(
             service.contracts.len() == config.domain.len(),
@@ -240,5 +245,5 @@ async fn buy_everything(client: &Client, config: &SiteConfig) -> Result<()> {
         );
         Ok(())
     };
-    stream::iter(config.kinds()?.into_keys()).map(buy).buffer_unordered(4).try_collect().await
+    stream::iter(config.kinds()?).map(buy).buffer_unordered(4).try_collect().await
 }

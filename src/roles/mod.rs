@@ -78,11 +78,12 @@ impl OwnBus {
         let Identity { cert_file, key_file } = self.identity;
         // `dssp cert` puts the authority beside the certificates that it signs.
         let beside = cert_file.as_ref().map(|cert| cert.with_file_name("ca.pem")).filter(|ca| ca.exists());
-        let ca_file = if cert_file.is_some() || self.bus_url.is_some() {
-            beside.or(trust.ca_file.clone())
-        } else {
-            None
-        };
+        let ca_file =
+            if cert_file.is_some() || self.bus_url.as_ref().is_some_and(|url| url.starts_with("tls:")) {
+                beside.or(trust.ca_file.clone())
+            } else {
+                None
+            };
         let listen =
             self.listen.or(self.bus_url.is_none().then_some(usual.trim_start_matches("nats://").parse()?));
         Ok(BusConfig {
@@ -120,7 +121,7 @@ fn unless_applied(applied: bool) -> &'static str {
     if applied {
         ""
     } else {
-        "; this takes effect when the bus starts, or when your own server gets the new `nats-config`"
+        "; this takes effect when the bus starts, or when your own server reloads its new users"
     }
 }
 

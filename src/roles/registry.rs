@@ -54,6 +54,9 @@ enum Action {
         /// The party's name; for a scheduler, its buyer's
         name: Name,
         key: String,
+        /// Give a revoked name back to the organisation that had it
+        #[arg(long)]
+        reinstate: bool,
     },
     /// Revoke one key, or a party with all its keys and contracts
     Revoke { name_or_key: String },
@@ -111,10 +114,14 @@ impl RegistryRole {
                 };
                 stop.then(finish).await;
             }
-            Action::Add { role, name, key } => {
+            Action::Add { role, name, key, reinstate } => {
                 let config = load()?;
                 let mut admin = Admin::open(&config)?;
-                admin.add(role, &name, key.parse()?)?;
+                let key = key.parse()?;
+                if reinstate {
+                    admin.reinstate(&name)?;
+                }
+                admin.add(role, &name, key)?;
                 report_added(&name, admin.applied()?);
             }
             Action::Revoke { name_or_key } => {

@@ -14,8 +14,6 @@ use super::PATIENCE;
 
 #[derive(Debug, Clone)]
 pub(crate) struct Message {
-    pub subject: String,
-    pub reply: Option<String>,
     pub headers: String,
     pub payload: Vec<u8>,
 }
@@ -57,12 +55,8 @@ fn listen(mut reader: impl BufRead, writer: &Mutex<TcpStream>, heard: &mpsc::Sen
                 } else {
                     0
                 });
-                let (subject, reply) =
-                    (words[1].to_owned(), (words.len() == 4 + sizes).then(|| words[3].to_owned()));
                 heard
                     .send(Heard::Message(Message {
-                        subject,
-                        reply,
                         headers: String::from_utf8_lossy(headers).into(),
                         payload: payload.into(),
                     }))

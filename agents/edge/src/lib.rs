@@ -81,8 +81,12 @@ impl Edge {
 
     /// Finishes the work in flight, then seals the store and gives freed space back.
     pub async fn stop(self) {
-        drop(self.bridges);
-        tokio::join!(self.listener.stop(), self.queries.stop());
+        let bridges = async {
+            for bridge in self.bridges {
+                bridge.stop().await;
+            }
+        };
+        tokio::join!(bridges, self.listener.stop(), self.queries.stop());
         self.writer.stop().await;
     }
 }

@@ -126,7 +126,7 @@ impl<'a> Admin<'a> {
 
     /// Waits for the bus to enforce the changes. Gives false if nothing keeps it at present.
     pub fn applied(&self) -> Result<bool> {
-        members::await_applied(&self.db, &self.config.store)
+        Ok(members::await_applied(&self.db, &self.config.store)? && self.config.bus.is_enforced())
     }
 
     /// The `authorization` block for a server that the operator runs.

@@ -12,7 +12,7 @@ use std::{
 use anyhow::Result;
 use dssp_broker::SharedStore;
 use dssp_files::database::{Json, json, rows};
-use dssp_protocol::market::Contract;
+use dssp_protocol::market::{Commitment, Contract};
 use dssp_schemas::{BuyerName, Name, ServiceName};
 use dssp_slo::RateLimit;
 use parking_lot::Mutex;
@@ -84,13 +84,13 @@ impl Book {
             .collect()
     }
 
-    /// Contracts, and reservations that have not lapsed.
+    /// Contracts and reservations. One that is past its time counts until it is removed, as it can
+    /// be committed until then.
     pub(crate) fn promised(&self) -> Vec<Arc<Contract>> {
-        let live = |(_, state): &Held| match state {
-            State::Reserved { until } => *until > Instant::now(),
-            other => *other == State::Committed,
-        };
-        self.select(live).into_iter().map(|(contract, _)| contract).collect()
+        self.select(|(_, state)| !matches!(state, State::Ended { .. }))
+            .into_iter()
+            .map(|(contract, _)| contract)
+            .collect()
     }
 
     pub(crate) fn buyers(&self) -> BTreeSet<BuyerName> {
@@ -124,10 +124,11 @@ impl Book {
             .admit(rate, now)
     }
 
-    /// Reserves a contract, in place of any reservation for the same service.
+    /// Reserves a contract, in place of any reservation from the same talks, which open its id.
     pub(crate) async fn reserve(&self, store: &SharedStore, contract: Contract) -> Result<()> {
         let _changing = self.changing.lock().await;
-        let same = |other: &Contract| (&other.buyer, &other.service) == (&contract.buyer, &contract.service);
+        let talks = |contract: &Contract| contract.id.as_str().split('-').next().map(str::to_owned);
+        let same = |other: &Contract| other.buyer == contract.buyer && talks(other) == talks(&contract);
         let mut changes = self.reservations(same);
         changes.push((Arc::new(contract), Some(State::Reserved { until: Instant::now() + RESERVATION })));
         self.apply(store, changes).await
@@ -150,12 +151,15 @@ impl Book {
     pub(crate) async fn follow(
         &self,
         store: &SharedStore,
-        registry: &BTreeSet<(BuyerName, Name)>,
+        registry: &BTreeSet<Commitment>,
         asked: Instant,
     ) -> Result<()> {
         let _changing = self.changing.lock().await;
         let change = |(contract, state): Held| {
-            let next = match (registry.contains(&(contract.buyer.clone(), contract.id.clone())), state) {
+            let next = match (
+                registry.contains(&(contract.buyer.clone(), contract.service.clone(), contract.id.clone())),
+                state,
+            ) {
                 (true, State::Reserved { .. }) => Some(State::Committed),
                 (false, State::Committed) => Some(State::Ended { until: Instant::now() + GRACE }),
                 (_, State::Reserved { until } | State::Ended { until }) if until < asked => None,
@@ -221,17 +225,27 @@ mod tests {
         let open = || crate::store::FORMAT.open(&dir.path().join("g.db")).unwrap();
         let (store, book, late) =
             (SharedStore::new(open()), Book::default(), Instant::now() + 2 * RESERVATION);
-        let Contract { buyer, id, .. } = contract("one");
+        let Contract { buyer, service, id, .. } = contract("one");
 
         book.reserve(&store, contract("one")).await.unwrap();
-        book.follow(&store, &[("rival".parse().unwrap(), id.clone())].into(), Instant::now()).await.unwrap();
+        book.follow(
+            &store,
+            &[
+                ("rival".parse().unwrap(), service.clone(), id.clone()),
+                (buyer.clone(), "other".parse().unwrap(), id.clone()),
+            ]
+            .into(),
+            Instant::now(),
+        )
+        .await
+        .unwrap();
         assert!(matches!(book.standing(&buyer, "s", &id), Standing::Reserved));
         book.follow(&store, &[].into(), late).await.unwrap();
         assert!(book.buyers().is_empty() && Book::load(&open()).unwrap().buyers().is_empty());
 
         book.reserve(&store, contract("one")).await.unwrap();
         let restarted = Book::load(&open()).unwrap();
-        restarted.follow(&store, &[(buyer.clone(), id.clone())].into(), late).await.unwrap();
+        restarted.follow(&store, &[(buyer.clone(), service, id.clone())].into(), late).await.unwrap();
         assert!(matches!(Book::load(&open()).unwrap().standing(&buyer, "s", &id), Standing::Contract(_)));
         assert!(matches!(restarted.standing(&buyer, "other", &id), Standing::Nothing));
     }

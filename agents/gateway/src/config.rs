@@ -73,6 +73,8 @@ pub struct Policy {
     pub currency: Option<String>,
     /// The most tasks a second that one buyer may hold, over all its contracts.
     pub max_rate: Option<f64>,
+    /// The tightest budget on sale. A tight one needs edges kept idle, which leaves less for others.
+    pub min_budget: Option<Span>,
     /// Permits contracts with no limit on rate or budget, which can spend other buyers' SLOs.
     pub unlimited: Option<bool>,
 }
@@ -87,6 +89,7 @@ pub(crate) struct Stance<'a> {
     pub price: f64,
     pub currency: &'a str,
     pub max_rate: Option<f64>,
+    pub min_budget: Option<Span>,
     pub unlimited: bool,
 }
 
@@ -152,6 +155,7 @@ impl GatewayConfig {
             price: own.price.or(all.price).unwrap_or(0.0),
             currency: own.currency.as_deref().or(all.currency.as_deref()).unwrap_or_default(),
             max_rate: own.max_rate.or(all.max_rate),
+            min_budget: own.min_budget.or(all.min_budget),
             unlimited: own.unlimited.or(all.unlimited).unwrap_or(false),
         }
     }

@@ -58,15 +58,11 @@ async fn listen(shared: &Arc<Shared>, connection: &Connection) -> Result<Infalli
 
 async fn answer(shared: &Arc<Shared>, buyer: &BuyerName, deal: Deal) -> Result<Verdict> {
     match deal {
-        Deal::Propose { service, terms } => return propose(shared, buyer, service, &terms).await,
+        Deal::Propose { service, terms, talks } => {
+            return propose(shared, buyer, service, &terms, talks).await;
+        }
         Deal::Usage { since } => {
-            shared.save_meter().await?;
-            let buyer = buyer.clone();
-            return shared
-                .store
-                .with(move |db| dssp_scatter::meter::totals(db, Some(&buyer), since))
-                .await
-                .map(Verdict::Usage);
+            return shared.meter.read(Some(buyer.clone()), since).await.map(Verdict::Usage);
         }
         Deal::Release { contract } => shared.book.release(&shared.store, buyer, &contract).await?,
         Deal::Settle => shared.registrar.settle(shared).await?,
@@ -75,20 +71,29 @@ async fn answer(shared: &Arc<Shared>, buyer: &BuyerName, deal: Deal) -> Result<V
     Ok(Verdict::Holding(held.map(|contract| contract.id.clone()).collect()))
 }
 
-async fn propose(shared: &Shared, buyer: &BuyerName, service: ServiceName, asked: &Terms) -> Result<Verdict> {
+async fn propose(
+    shared: &Shared,
+    buyer: &BuyerName,
+    service: ServiceName,
+    asked: &Terms,
+    talks: u64,
+) -> Result<Verdict> {
     let (terms, unit) = match quote::assess(shared, buyer, &service, asked) {
         Ok(held) => held,
         Err(verdict) => return Ok(*verdict),
     };
     let stance = shared.config.stance(buyer);
-    if stance.approval == Approval::Manual {
+    let covers = |held: &Arc<Contract>| {
+        (&held.buyer, &held.service) == (buyer, &service) && is_within(&terms, &held.terms)
+    };
+    if stance.approval == Approval::Manual && !shared.book.committed().iter().any(covers) {
         let request = (buyer.clone(), service.clone(), terms.clone());
         if let Some(verdict) = shared.store.with(move |db| approval(db, request)).await? {
             return Ok(verdict);
         }
     }
     let contract = Contract {
-        id: dssp_broker::unique_token().parse()?,
+        id: format!("{talks:x}-{}", dssp_broker::unique_token()).parse()?,
         buyer: buyer.clone(),
         service,
         domain: shared.config.name.clone(),

@@ -17,7 +17,7 @@ use std::{
         Arc,
         atomic::{AtomicBool, Ordering},
     },
-    time::{Duration, Instant},
+    time::Instant,
 };
 
 use anyhow::Result;
@@ -71,16 +71,18 @@ impl Gateway {
         let users = Box::new(move |members: &_| admin::bus_users(&public, members));
         let keeper = Keeper::start(&config.bus, &config.store, members, users).await?;
         let access = config.bus.access(keeper.address(), Default::default());
+        let (secret, book) = (store::secret(&db)?, Book::load(&db)?);
+        let store = SharedStore::new(db);
         let shared = Arc::new(Shared {
             config: config.clone(),
-            secret: store::secret(&db)?,
+            secret,
             started: Instant::now(),
             roster: Roster::new(Lanes::single(access.open_with(&party, key)?)),
-            book: Book::load(&db)?,
-            store: SharedStore::new(db),
+            book,
+            store: store.clone(),
             registrar: Registrar::default(),
             buyers: Buyers::new(Lanes::new(federation.clone())),
-            meter: Meter::default(),
+            meter: Meter::new(store),
             dealing: AtomicBool::new(false),
         });
         shared.roster.refresh(&shared).await?;
@@ -90,14 +92,7 @@ impl Gateway {
         tasks.spawn(registrar::keep(shared.clone(), federation.clone()));
         tasks.spawn(deal::serve(shared.clone(), federation));
         tasks.spawn_graceful(|stopping| buyers::serve(shared.clone(), stopping));
-        let saver = shared.clone();
-        tasks.spawn(async move {
-            let mut trouble = Trouble::default();
-            loop {
-                tokio::time::sleep(Duration::from_secs(1)).await;
-                trouble.check(saver.save_meter().await);
-            }
-        });
+        tasks.spawn(shared.meter.clone().keep());
         Ok(Self { shared, bus_url: access.url, tasks, keeper, _lock })
     }
 
@@ -116,14 +111,7 @@ impl Gateway {
     /// Finishes the tasks in flight, and gives the domain's bus, which runs until it is stopped or dropped.
     pub async fn close(self) -> Keeper {
         self.tasks.stop().await;
-        Trouble::default().check(self.shared.save_meter().await);
+        Trouble::default().check(self.shared.meter.save().await);
         self.keeper
-    }
-}
-
-impl Shared {
-    async fn save_meter(self: &Arc<Self>) -> Result<()> {
-        let shared = self.clone();
-        self.store.with(move |db| shared.meter.save(db)).await
     }
 }

@@ -15,6 +15,8 @@ use crate::{
 };
 
 const MAX_CONTRACTS_PER_BUYER: usize = 256;
+/// A service's contract, and the reservations of negotiations that would replace it.
+const MAX_PER_SERVICE: usize = 8;
 const LONGEST_BUDGET: Duration = Duration::from_secs(3600);
 /// A counter-offer is a little inside what could be held, so that it still can be when it is taken up.
 const MARGIN: f64 = 0.95;
@@ -85,7 +87,10 @@ pub(crate) fn assess(
     }
     // A renegotiation replaces the service's contract, so that is not counted against it.
     let mut others = shared.book.promised();
-    others.retain(|contract| (&contract.buyer, &contract.service) != (buyer, service));
+    let replaced = others.extract_if(.., |contract| (&contract.buyer, &contract.service) == (buyer, service));
+    if replaced.count() >= MAX_PER_SERVICE {
+        return Err(refuse("too many negotiations of this service are open; they lapse in 30 s"));
+    }
     let own = || others.iter().filter(|contract| contract.buyer == *buyer);
     if own().count() >= MAX_CONTRACTS_PER_BUYER {
         return Err(refuse(&format!("a buyer may hold {MAX_CONTRACTS_PER_BUYER} contracts with a domain")));
@@ -97,6 +102,9 @@ pub(crate) fn assess(
             Err(refuse("this domain sells no unlimited contracts"))
         };
     };
+    if let Some(budget) = stance.min_budget.filter(|least| terms.budget < *least) {
+        return Err(counter(Terms { budget, ..terms }, "its policy limits how tight a budget may be"));
+    }
     let allowed = stance
         .max_rate
         .map_or(f64::INFINITY, |most| most - own().filter_map(|contract| contract.terms.rate).sum::<f64>());

@@ -144,10 +144,12 @@ pub struct Service {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Deal {
-    /// Replaces any reservation for the same service.
+    /// Replaces the reservation of an earlier round of the same `talks`, and no other: two
+    /// negotiations of one service may race to the registry.
     Propose {
         service: ServiceName,
         terms: Terms,
+        talks: u64,
     },
     Release {
         contract: Name,
@@ -218,6 +220,9 @@ pub enum Request {
     },
 }
 
+/// A contract that its buyer has committed, by its id.
+pub type Commitment = (BuyerName, ServiceName, Name);
+
 /// From the registry.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -228,7 +233,7 @@ pub enum Response {
     Found(Vec<Found>),
     /// `registered` says whether the registry has an offer from this domain.
     Contracts {
-        committed: Vec<(BuyerName, Name)>,
+        committed: Vec<Commitment>,
         registered: bool,
     },
     Pools(Pools),

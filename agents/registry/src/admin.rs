@@ -2,7 +2,7 @@
 
 use anyhow::{Result, bail, ensure};
 use dssp_broker::nats::{
-    Key, PublicKey, authorization,
+    BusConfig, Key, PublicKey, authorization,
     members::{self, Member},
 };
 use dssp_schemas::Name;
@@ -36,6 +36,12 @@ impl<'a> Admin<'a> {
         members::list(&self.db)
     }
 
+    /// Lets a revoked name be enrolled again.
+    pub fn reinstate(&self, party: &Name) -> Result<()> {
+        self.db.execute("DELETE FROM retired WHERE party = ?", [party.as_str()])?;
+        Ok(())
+    }
+
     /// Enrols a key. A buyer may have many, for its apps and its schedulers.
     pub fn add(&mut self, role: Role, party: &Name, key: PublicKey) -> Result<()> {
         ensure!(
@@ -43,6 +49,11 @@ impl<'a> Admin<'a> {
             "that is the registry's own name or key"
         );
         let change = self.db.transaction()?;
+        ensure!(
+            !change.prepare("SELECT 1 FROM retired WHERE party = ?")?.exists([party.as_str()])?,
+            "`{party}` was revoked, and gateways still have policies, approvals and meters under that name; \
+             if this is the same organisation, add --reinstate"
+        );
         let all = members::list(&change)?;
         let known = all
             .iter()
@@ -80,7 +91,8 @@ impl<'a> Admin<'a> {
 
     /// Waits for the bus to enforce the changes. Gives false if nothing keeps it at present.
     pub fn applied(&self) -> Result<bool> {
-        members::await_applied(&self.db, &self.config.store)
+        Ok(members::await_applied(&self.db, &self.config.store)?
+            && self.config.bus.as_ref().is_some_and(BusConfig::is_enforced))
     }
 
     /// The `authorization` block for a server that the operator runs.

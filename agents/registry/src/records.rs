@@ -4,15 +4,19 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 use dssp_files::database::{Format, Json, json, parsed, rows};
-use dssp_protocol::{Coverage, market::Service};
+use dssp_protocol::{
+    Coverage,
+    market::{Commitment, Service},
+};
 use dssp_schemas::{BuyerName, DomainName, Name, ServiceName};
 use rusqlite::Connection;
 
 /// `coverage` and `body` hold JSON. `contracts` is an index of the services' bodies.
-/// `mirrored` is what a mirror knows of the parties.
+/// `mirrored` is what a mirror knows of the parties, and `retired` has the names that were revoked.
 const VERSION_1: &str = "
 CREATE TABLE members (key TEXT PRIMARY KEY, party TEXT NOT NULL, role TEXT NOT NULL) WITHOUT ROWID;
 CREATE TABLE mirrored (party TEXT PRIMARY KEY) WITHOUT ROWID;
+CREATE TABLE retired (party TEXT PRIMARY KEY) WITHOUT ROWID;
 CREATE TABLE offers (domain TEXT PRIMARY KEY, coverage TEXT NOT NULL);
 CREATE TABLE services (buyer TEXT NOT NULL, name TEXT NOT NULL, body TEXT NOT NULL, PRIMARY KEY (buyer, name));
 CREATE TABLE contracts (
@@ -66,17 +70,18 @@ pub(crate) fn put_service(
 }
 
 /// The contracts that buyers have committed with a domain.
-pub(crate) fn contracts(db: &Connection, domain: &str) -> Result<Vec<(BuyerName, Name)>> {
-    let sql = "SELECT buyer, id FROM contracts WHERE domain = ? ORDER BY buyer";
-    Ok(rows(db, sql, [domain], |row| Ok((parsed(row, 0)?, parsed(row, 1)?)))?)
+pub(crate) fn contracts(db: &Connection, domain: &str) -> Result<Vec<Commitment>> {
+    let sql = "SELECT buyer, service, id FROM contracts WHERE domain = ? ORDER BY buyer";
+    Ok(rows(db, sql, [domain], |row| Ok((parsed(row, 0)?, parsed(row, 1)?, parsed(row, 2)?)))?)
 }
 
-/// Removes all that a party has registered or agreed, so that whoever gets its name next starts afresh.
+/// Removes all that a party has registered or agreed, and retires its name.
 pub(crate) fn forget(db: &Connection, party: &Name) -> Result<()> {
+    db.execute("INSERT OR IGNORE INTO retired VALUES (?)", [party.as_str()])?;
     db.execute("DELETE FROM offers WHERE domain = ?", [party.as_str()])?;
     db.execute("DELETE FROM services WHERE buyer = ?", [party.as_str()])?;
     db.execute("DELETE FROM contracts WHERE buyer = ?", [party.as_str()])?;
-    for (buyer, _) in contracts(db, party.as_str())? {
+    for (buyer, ..) in contracts(db, party.as_str())? {
         for mut service in services(db, &buyer)? {
             if service.contracts.extract_if(.., |contract| contract.domain.as_str() == party.as_str()).count()
                 > 0

@@ -1,8 +1,9 @@
 //! Counts tasks under each contract, by UTC day, on whichever side runs it.
 
-use std::collections::HashMap;
+use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use anyhow::Result;
+use dssp_broker::{SharedStore, Trouble};
 use dssp_files::database::{parsed, rows};
 use dssp_protocol::market::{Contract, Counts, Usage};
 use dssp_schemas::{BuyerName, DomainName, ServiceName, Time};
@@ -13,16 +14,23 @@ const DAY: i64 = 86_400_000_000;
 
 type Line = (i64, BuyerName, ServiceName, DomainName, String);
 
-/// Counts in memory, until its owner saves them to the `usage` table of its store.
-#[derive(Default)]
-pub struct Meter(Mutex<HashMap<Line, Counts>>);
+/// Counts in memory, and saves to the `usage` table of its owner's store.
+#[derive(Clone)]
+pub struct Meter {
+    unsaved: Arc<Mutex<HashMap<Line, Counts>>>,
+    store: SharedStore,
+}
 
 impl Meter {
+    pub fn new(store: SharedStore) -> Self {
+        Self { unsaved: Arc::default(), store }
+    }
+
     fn add(&self, contract: &Contract, counts: Counts) {
         let Contract { buyer, service, domain, currency, .. } = contract;
         let line =
             (Time::now().micros() / DAY, buyer.clone(), service.clone(), domain.clone(), currency.clone());
-        *self.0.lock().entry(line).or_default() += counts;
+        *self.unsaved.lock().entry(line).or_default() += counts;
     }
 
     /// A task that the domain took on. It is charged for however it ends.
@@ -38,15 +46,32 @@ impl Meter {
     }
 
     /// Moves the counts to the store. If that fails, they stay for the next time.
-    pub fn save(&self, db: &mut Connection) -> Result<()> {
-        let lines = std::mem::take(&mut *self.0.lock());
-        if lines.is_empty() {
-            return Ok(());
+    pub async fn save(&self) -> Result<()> {
+        let unsaved = self.unsaved.clone();
+        let save = move |db: &mut Connection| {
+            let lines = std::mem::take(&mut *unsaved.lock());
+            let written = if lines.is_empty() { Ok(()) } else { write(db, &lines) };
+            written.inspect_err(|_| {
+                let mut kept = unsaved.lock();
+                lines.into_iter().for_each(|(line, counts)| *kept.entry(line).or_default() += counts);
+            })
+        };
+        self.store.with(save).await
+    }
+
+    /// Saves every second.
+    pub async fn keep(self) {
+        let mut trouble = Trouble::default();
+        loop {
+            tokio::time::sleep(Duration::from_secs(1)).await;
+            trouble.check(self.save().await);
         }
-        write(db, &lines).inspect_err(|_| {
-            let mut kept = self.0.lock();
-            lines.into_iter().for_each(|(line, counts)| *kept.entry(line).or_default() += counts);
-        })
+    }
+
+    /// As [`totals`], up to this moment.
+    pub async fn read(&self, buyer: Option<BuyerName>, since: Option<Time>) -> Result<Vec<Usage>> {
+        self.save().await?;
+        self.store.with(move |db| totals(db, buyer.as_ref(), since)).await
     }
 }
 

@@ -165,8 +165,7 @@ impl Front<'_> {
         self.running.spawn(async move {
             let totals = async {
                 let Ok(since) = since else { return Ok(Vec::new()) };
-                shared.save_meter().await?;
-                shared.store.with(move |db| dssp_scatter::meter::totals(db, None, since)).await
+                shared.meter.read(None, since).await
             };
             match totals.await {
                 Ok(totals) => drop(connection.publish(reply, encode(&totals)).await),

@@ -10,7 +10,6 @@ mod run;
 use std::{
     path::{Path, PathBuf},
     sync::Arc,
-    time::Duration,
 };
 
 use anyhow::Result;
@@ -77,13 +76,6 @@ struct Shared {
     listening: watch::Sender<bool>,
 }
 
-impl Shared {
-    async fn save_meter(self: &Arc<Self>) -> Result<()> {
-        let shared = self.clone();
-        self.store.with(move |db| shared.meter.save(db)).await
-    }
-}
-
 /// A running scheduler.
 pub struct Scheduler {
     shared: Arc<Shared>,
@@ -96,24 +88,20 @@ impl Scheduler {
     pub async fn start(config: &SchedulerConfig) -> Result<Self> {
         let (bus, path) = (config.federation.open(&(&config.buyer).into())?, config.store.clone());
         let (_lock, db) = blocking(move || Ok((Lock::take(&path)?, FORMAT.open(&path)?))).await?;
+        let pools = PoolCache::load(&db, &config.buyer, Lanes::new(bus.clone()))?;
+        let store = SharedStore::new(db);
         let shared = Arc::new(Shared {
             buyer: config.buyer.clone(),
-            pools: PoolCache::load(&db, &config.buyer, Lanes::new(bus.clone()))?,
-            store: SharedStore::new(db),
+            pools,
+            store: store.clone(),
             shelf: Shelf::new(&config.buyer, &config.store),
-            meter: Meter::default(),
+            meter: Meter::new(store),
             listening: watch::Sender::new(false),
         });
-        let (mut tasks, saver) = (Tasks::default(), shared.clone());
+        let mut tasks = Tasks::default();
         tasks.spawn(pools::follow(shared.clone(), bus.clone()));
         tasks.spawn_graceful(|stopping| front::serve(shared.clone(), bus, stopping));
-        tasks.spawn(async move {
-            let mut trouble = Trouble::default();
-            loop {
-                tokio::time::sleep(Duration::from_secs(1)).await;
-                trouble.check(saver.save_meter().await);
-            }
-        });
+        tasks.spawn(shared.meter.clone().keep());
         Ok(Self { shared, tasks, _lock })
     }
 
@@ -125,6 +113,6 @@ impl Scheduler {
     /// Finishes the queries in flight.
     pub async fn stop(self) {
         self.tasks.stop().await;
-        Trouble::default().check(self.shared.save_meter().await);
+        Trouble::default().check(self.shared.meter.save().await);
     }
 }

@@ -15,7 +15,7 @@ impl RateLimit {
     pub fn admit(&mut self, rate: f64, now: Duration) -> Result<(), Duration> {
         let burst = (2.0 * rate).max(5.0);
         let earned = rate * now.saturating_sub(self.updated).as_secs_f64();
-        self.spent = (self.spent - earned).clamp(0.0, burst);
+        self.spent = (self.spent - earned).max(0.0);
         self.updated = now;
         let short = self.spent + 1.0 - burst;
         if short > 0.0 {
@@ -35,6 +35,13 @@ mod tests {
         let mut limit = RateLimit::default();
         let admitted = (0..1000).filter(|n| limit.admit(10.0, Duration::from_millis(10 * n)).is_ok()).count();
         assert!((119..=120).contains(&admitted), "{admitted}");
+    }
+
+    #[test]
+    fn asking_at_a_lower_rate_refills_nothing() {
+        let mut limit = RateLimit::default();
+        while limit.admit(100.0, Duration::ZERO).is_ok() {}
+        assert!(limit.admit(0.1, Duration::ZERO).is_err() && limit.admit(100.0, Duration::ZERO).is_err());
     }
 
     #[test]

@@ -1,31 +1,33 @@
 //! Subscribes to the user's own broker, and acknowledges each message after its commit.
 
 use std::{
-    convert::Infallible,
     path::{Path, PathBuf},
     time::Duration,
 };
 
-use anyhow::{Result, anyhow, bail, ensure};
+use anyhow::{Result, anyhow, ensure};
 use dssp_files::config::anchor_all;
 use dssp_readings::{TopicFilter, is_topic};
 use rumqttc::v5::{
     AsyncClient, Event, MqttOptions,
     mqttbytes::{
         QoS,
-        v5::{Filter, Packet, Publish, SubscribeReasonCode},
+        v5::{Filter, Packet, Publish, RetainForwardRule, SubscribeReasonCode},
     },
 };
 use serde::Deserialize;
 use tokio::sync::mpsc;
+use tokio_util::sync::CancellationToken;
 
 use super::{Arrival, Intake, MAX_PAYLOAD, Message, Remote, describe, intake::Receipt};
-use crate::{Owned, Trouble};
+use crate::{Tasks, Trouble};
 
 /// Wide, because Mosquitto drops what overflows its queue while it waits for acknowledgements.
 const WINDOW: u16 = 1000;
 /// Up to this size an oversize message reaches us and is counted. The broker drops larger ones.
 const MAX_PACKET: u32 = 16 << 20;
+/// How long its last acknowledgements may take when it stops.
+const FAREWELL: Duration = Duration::from_secs(5);
 const SESSION_SECONDS: u32 = 30 * 86_400;
 
 /// One `[[bridge]]` table of an edge.
@@ -67,7 +69,7 @@ impl BridgeConfig {
 
 /// A running bridge. What it has not acknowledged when it is dropped, the broker sends again.
 pub struct Bridge {
-    _task: Owned,
+    tasks: Tasks,
 }
 
 impl Bridge {
@@ -86,16 +88,24 @@ impl Bridge {
             .set_session_expiry_interval(Some(SESSION_SECONDS));
         options.set_receive_maximum(Some(WINDOW)).set_max_packet_size(Some(MAX_PACKET));
         let topics = config.topics.clone();
-        let run = async move {
+        let mut tasks = Tasks::default();
+        tasks.spawn_graceful(|stopping| async move {
             let mut trouble = Trouble::default();
-            loop {
+            while !stopping.is_cancelled() {
                 // A new client each time: an acknowledgement must never reach a later connection.
-                let Err(error) = follow(options.clone(), &topics, &intake, &mut trouble).await;
-                trouble.report(format_args!("the bridge to {remote} is down: {error}; still trying"));
-                tokio::time::sleep(Duration::from_millis(500)).await;
+                let ended = follow(options.clone(), &topics, &intake, &mut trouble, &stopping).await;
+                if let (Err(error), false) = (ended, stopping.is_cancelled()) {
+                    trouble.report(format_args!("the bridge to {remote} is down: {error}; still trying"));
+                    stopping.run_until_cancelled(tokio::time::sleep(Duration::from_millis(500))).await;
+                }
             }
-        };
-        Ok(Self { _task: Owned::spawn(run) })
+        });
+        Ok(Self { tasks })
+    }
+
+    /// Acknowledges what is stored, so that the broker does not send it again.
+    pub async fn stop(self) {
+        let _ = tokio::time::timeout(FAREWELL, self.tasks.stop()).await;
     }
 }
 
@@ -104,23 +114,37 @@ async fn follow(
     topics: &[TopicFilter],
     intake: &Intake,
     trouble: &mut Trouble,
-) -> Result<Infallible> {
+    stopping: &CancellationToken,
+) -> Result<()> {
     let (client, mut events) = AsyncClient::new(options, WINDOW.into());
-    client.subscribe_many(topics.iter().map(|topic| Filter::new(topic.as_str(), QoS::AtLeastOnce))).await?;
+    // Retained messages come once for the session, and not again at each reconnection.
+    let retain_forward_rule = RetainForwardRule::OnNewSubscribe;
+    let filter = |topic: &TopicFilter| Filter {
+        retain_forward_rule: retain_forward_rule.clone(),
+        ..Filter::new(topic.as_str(), QoS::AtLeastOnce)
+    };
+    client.subscribe_many(topics.iter().map(filter)).await?;
     // Some brokers ignore the window, and then a bound here would stop the loop that sends the
     // acknowledgements. The intake bounds what is uncommitted, and packet ids bound the rest.
     let (queue, mut pending) = mpsc::unbounded_channel::<(Receipt, Publish)>();
     let acknowledge = async {
-        while let Some((receipt, publish)) = pending.recv().await {
+        loop {
+            let (receipt, publish) = tokio::select! {
+                biased;
+                Some(next) = pending.recv() => next,
+                () = stopping.cancelled() => break,
+            };
             receipt.await?;
             client.ack(&publish).await?;
         }
-        bail!("the store has stopped")
+        // The reader ends when the broker, having read this and all before it, hangs up.
+        client.disconnect().await?;
+        std::future::pending().await
     };
     let read = async {
         loop {
             match events.poll().await.map_err(|error| anyhow!(describe(&error)))? {
-                Event::Incoming(Packet::Publish(mut publish)) => {
+                Event::Incoming(Packet::Publish(mut publish)) if !stopping.is_cancelled() => {
                     let receipt = intake.submit(arrival(&mut publish, topics)).await;
                     if publish.qos != QoS::AtMostOnce {
                         queue.send((receipt, publish))?;

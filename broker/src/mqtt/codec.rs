@@ -1,6 +1,6 @@
 //! MQTT 3.1, 3.1.1 and 5 on rumqttd's codec, fenced off from the inputs that panic it.
 
-use std::{io, sync::Arc};
+use std::{io, sync::Arc, time::Duration};
 
 use bytes::{BufMut, Bytes, BytesMut};
 use rumqttd::protocol::{self, Packet, Protocol, Publish, v4, v5};
@@ -10,6 +10,8 @@ use tokio::{
 };
 
 const SMALL_FRAME: usize = 16 << 10;
+/// A large packet holds room that others need, so it may not stall for longer than this.
+const LONGEST_STALL: Duration = Duration::from_secs(20);
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) enum Version {
@@ -35,24 +37,27 @@ pub(super) struct Frames<R> {
     buffer: BytesMut,
     /// Shared by all connections: the bytes that half-received large packets may hold.
     room: Arc<Semaphore>,
+    /// How long the stream may be silent. It bounds each read, as a slow link is still a live one.
+    patience: Duration,
 }
 
 impl<R: AsyncRead + Unpin> Frames<R> {
     pub(super) fn new(stream: R, room: Arc<Semaphore>) -> Self {
-        Self { stream, buffer: BytesMut::new(), room }
+        Self { stream, buffer: BytesMut::new(), room, patience: Duration::ZERO }
     }
 
     async fn fill(&mut self, length: usize) -> io::Result<()> {
         while self.buffer.len() < length {
             self.buffer.reserve((length - self.buffer.len()).max(2048));
-            if self.stream.read_buf(&mut self.buffer).await? == 0 {
+            if tokio::time::timeout(self.patience, self.stream.read_buf(&mut self.buffer)).await?? == 0 {
                 return Err(io::ErrorKind::UnexpectedEof.into());
             }
         }
         Ok(())
     }
 
-    pub(super) async fn next(&mut self, limit: usize) -> Result<BytesMut, Fault> {
+    pub(super) async fn next(&mut self, limit: usize, patience: Duration) -> Result<BytesMut, Fault> {
+        self.patience = patience;
         let (header, body) = loop {
             match v4::length(self.buffer.get(1..).unwrap_or_default().iter()) {
                 Ok((digits, body)) => break (1 + digits, body),
@@ -75,6 +80,7 @@ impl<R: AsyncRead + Unpin> Frames<R> {
             return Ok(self.buffer.split_to(header + body));
         }
         let _held = self.room.clone().acquire_many_owned(body as u32).await;
+        self.patience = patience.min(LONGEST_STALL);
         self.fill(header + body).await?;
         // The large allocation goes with the packet, not with the connection.
         let rest = BytesMut::from(&self.buffer.split_off(header + body)[..]);
@@ -109,7 +115,7 @@ pub(super) fn decode_connect(frame: BytesMut) -> Result<Option<(Version, Packet)
 
 /// A packet from a connected client.
 pub(super) enum Incoming {
-    Publish { qos: u8, id: u16, alias: Option<u16>, publish: Publish },
+    Publish { qos: u8, id: u16, resent: bool, alias: Option<u16>, publish: Publish },
     Release(u16),
     Disconnect { keep_will: bool },
     Other(Box<Packet>),
@@ -129,13 +135,19 @@ impl Version {
         let body = body(&frame)?;
         match frame[0] {
             first @ 0x30..=0x3f => {
-                // The codec keeps these two private.
+                // The codec keeps the flags and the id private.
                 let qos = (first >> 1) & 3;
                 let id = word(body, 0).and_then(|topic| word(body, 2 + usize::from(topic))).unwrap_or(0);
                 let Packet::Publish(publish, properties) = self.read(frame)? else {
                     return Err(Fault::Malformed);
                 };
-                Ok(Incoming::Publish { qos, id, alias: properties.and_then(|all| all.topic_alias), publish })
+                Ok(Incoming::Publish {
+                    qos,
+                    id,
+                    resent: first & 8 != 0,
+                    alias: properties.and_then(|all| all.topic_alias),
+                    publish,
+                })
             }
             0x62 | 0x6a => word(body, 0).map(Incoming::Release).ok_or(Fault::Malformed),
             // The codec refuses a reason that has no properties after it.

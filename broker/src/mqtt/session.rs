@@ -63,7 +63,8 @@ struct Client {
 pub(super) async fn serve(stream: impl AsyncRead + AsyncWrite, shared: Arc<Shared>) {
     let (reader, mut writer) = tokio::io::split(stream);
     let mut frames = Frames::new(reader, shared.room.clone());
-    let greeting = shared.stopping.run_until_cancelled(timeout(HANDSHAKE, frames.next(MAX_CONNECT))).await;
+    let greeting =
+        shared.stopping.run_until_cancelled(timeout(HANDSHAKE, frames.next(MAX_CONNECT, HANDSHAKE))).await;
     let Some(Ok(Ok(frame))) = greeting else { return };
     let (client, mut will) = match Client::admit(shared, frame).await {
         Ok(admitted) => admitted,
@@ -185,11 +186,12 @@ impl Client {
     ) -> Option<u8> {
         let mut aliases = HashMap::new();
         loop {
-            let frame = timeout(self.silence, frames.next(MAX_PACKET)).await.ok()?;
+            let frame = frames.next(MAX_PACKET, self.silence).await;
             match frame.and_then(|frame| self.link.version.decode(frame)) {
-                Ok(Incoming::Publish { qos, id, alias, publish }) => {
+                Ok(Incoming::Publish { qos, id, resent, alias, publish }) => {
                     let slot = queue.reserve().await.ok()?;
-                    match self.take(qos, id, topic_of(&publish, alias, &mut aliases), publish).await {
+                    match self.take((qos, id, resent), topic_of(&publish, alias, &mut aliases), publish).await
+                    {
                         Ok(pending) => slot.send(pending),
                         Err(reason) => return Some(reason),
                     }
@@ -222,7 +224,12 @@ impl Client {
     }
 
     /// Hands a message to the store. The error is the reason to close the connection with.
-    async fn take(&self, qos: u8, id: u16, topic: Option<String>, publish: Publish) -> Result<Pending, u8> {
+    async fn take(
+        &self,
+        (qos, id, resent): (u8, u16, bool),
+        topic: Option<String>,
+        publish: Publish,
+    ) -> Result<Pending, u8> {
         let Shared { intake, hub, .. } = &*self.shared;
         let Some(topic) = topic else {
             let topic = String::from_utf8_lossy(&publish.topic).into_owned();
@@ -249,7 +256,8 @@ impl Client {
                 forward: None,
             });
         }
-        if qos == 2 && hub.lock().is_repeat(&self.link, id) {
+        // A sensor that has rebooted uses its ids again, for new readings.
+        if qos == 2 && resent && hub.lock().is_repeat(&self.link, id) {
             // Its first copy may still be on its way to the disk.
             return Ok(Pending {
                 receipt: intake.submit(Arrival::Mark).await,

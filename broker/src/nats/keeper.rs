@@ -58,6 +58,11 @@ impl BusConfig {
         self.access(None, PathBuf::new()).settle(directory)
     }
 
+    /// Whether a change of users reaches the server with nothing more for the operator to do.
+    pub fn is_enforced(&self) -> bool {
+        self.listen.is_some() || !self.reload.is_empty()
+    }
+
     fn identity(&self) -> Result<Option<(&Path, &Path)>> {
         let files = (&self.cert_file, &self.key_file);
         self.listen.map_or(Ok(None), |listen| tls::identity(listen, files, self.allow_plaintext))

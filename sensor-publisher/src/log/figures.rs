@@ -5,7 +5,8 @@ use dssp_readings::number;
 /// Numbers that loggers write in place of a reading. None is a possible value of a built-in kind.
 const MARKERS: [f64; 9] = [-999.0, -999.9, -999.99, -6999.0, -7999.0, -9999.0, -9999.9, -99999.0, 99999.0];
 /// More that are impossible for these kinds, though not for a water level or a declared kind.
-const MARKERS_BY_KIND: [(&str, &[f64]); 3] = [
+const MARKERS_BY_KIND: [(&str, &[f64]); 4] = [
+    ("wind_speed", &[99.0]),
     (
         "temperature humidity pressure co2 pm1 pm25 pm10 illuminance wind_speed rainfall soil_moisture",
         &[-99.0, -99.9, -99.99, -127.0, -200.0],
@@ -86,7 +87,9 @@ pub(super) fn read(cell: &str, decimal: char, kind: &str, own_markers: &[String]
         // 99999 is a possible pressure in pascals, and a possible illuminance.
         let general =
             MARKERS.contains(&value) && (value < 0.0 || ["temperature", "humidity"].contains(&kind));
-        general || for_kind.flat_map(|(_, markers)| *markers).any(|marker| *marker == value)
+        general
+            || dssp_readings::plausible::is_failed_read(kind, value)
+            || for_kind.flat_map(|(_, markers)| *markers).any(|marker| *marker == value)
     };
     let marked = if own_markers.is_empty() {
         usual()

@@ -132,10 +132,9 @@ impl Input {
         Ok(first)
     }
 
-    pub(super) fn note(&self) -> Option<String> {
-        let name = self.encoding.name();
-        (self.guessed && !name.starts_with("UTF"))
-            .then(|| format!("It is not UTF-8, and is read as {name} (--encoding)"))
+    /// The name of the code page, if it had to be guessed.
+    pub(super) fn guess(&self) -> Option<&'static str> {
+        Some(self.encoding.name()).filter(|name| self.guessed && !name.starts_with("UTF"))
     }
 
     pub(super) fn is_live(&self) -> bool {

@@ -1,14 +1,17 @@
 //! Finds a log's separator, its row of names, its row of units, and where its data begins.
 
-use std::{collections::HashMap, io::Read};
+use std::{
+    collections::{HashMap, HashSet},
+    io::Read,
+};
 
 use anyhow::{Context, Result, ensure};
 use dssp_readings::{Vocabulary, number, unit};
 
 use super::{
     Options,
-    columns::is_familiar,
     input::{Input, Text},
+    names::is_familiar,
     records::{Record, Records, Separator},
     times,
 };
@@ -23,6 +26,8 @@ pub(super) struct Layout {
     pub names: Vec<String>,
     pub units: Vec<String>,
     pub named: bool,
+    /// What stands above the names, in lower case.
+    pub titles: String,
     /// The first line of data.
     start: u64,
     /// Rows open with a number that has no name, as R writes them.
@@ -97,8 +102,10 @@ impl Layout {
         options: &Options,
     ) -> Option<((bool, usize, bool), Self)> {
         let figures = |row: &Record| row.cells.iter().filter(|cell| is_figure(cell)).count();
+        // Each name counts once: `MM` is a month, but a row full of them is a row of missing values.
         let familiar = |row: &Record| {
-            row.cells.iter().take(MAX_COLUMNS).filter(|cell| is_familiar(cell, vocabulary, options)).count()
+            let distinct: HashSet<&String> = row.cells.iter().take(MAX_COLUMNS).collect();
+            distinct.into_iter().filter(|cell| is_familiar(cell, vocabulary, options)).count()
         };
         let is_data = |row: &&Record| !is_comment(row) && figures(row) > 0;
         let mut widths: HashMap<usize, usize> = HashMap::new();
@@ -145,8 +152,18 @@ impl Layout {
             })
             && data().any(|row| width(&row.cells) > names.len());
         let (units, start) = (units.unwrap_or_default(), below[first].line);
-        let mut layout =
-            Self { separator, names, units, named: header.is_some(), start, numbered, sample: Vec::new() };
+        let titles =
+            rows[..header.unwrap_or(0)].iter().map(|row| row.cells.join(" ").to_lowercase() + " ").collect();
+        let mut layout = Self {
+            separator,
+            names,
+            units,
+            titles,
+            named: header.is_some(),
+            start,
+            numbered,
+            sample: Vec::new(),
+        };
         layout.sample = data().filter_map(|row| layout.align(row.cells.clone()).ok()).collect();
         let most_fit = 2 * layout.sample.len() > data().count();
         let clean = layout
@@ -157,6 +174,20 @@ impl Layout {
             (most_fit && layout.names.len() > 1, header.map_or(0, |at| familiar(&rows[at])), clean),
             layout,
         ))
+    }
+
+    /// A column's first cells, less the blank ones.
+    pub(super) fn cells(&self, index: usize) -> impl Iterator<Item = &str> {
+        self.sample
+            .iter()
+            .map(move |row| row[index].as_str())
+            .filter(|cell| !number::is_blank(cell))
+            .take(100)
+    }
+
+    /// Whether at least half of a column's first cells pass a test.
+    pub(super) fn mostly(&self, index: usize, test: impl Fn(&str) -> bool) -> bool {
+        2 * self.cells(index).filter(|cell| test(cell)).count() >= self.cells(index).count().max(1)
     }
 
     /// Puts a row's cells in line with the names.
@@ -199,6 +230,14 @@ impl Layout {
             if record.line < self.start {
                 preamble.push(record.cells);
             } else if !is_comment(&record) && !preamble.contains(&record.cells) {
+                let names =
+                    record.cells.iter().filter(|cell| !cell.is_empty() && self.names.contains(cell)).count();
+                let changed = self.named && names >= 2 && !record.cells.iter().any(|cell| is_figure(cell));
+                ensure!(
+                    !changed,
+                    "line {} starts a table with other columns; split the file there",
+                    record.line
+                );
                 let unclosed = || "it opens a quote and does not close it".to_owned();
                 visit(record.line, if record.unclosed { Err(unclosed()) } else { self.align(record.cells) })?;
             }

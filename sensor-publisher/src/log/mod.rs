@@ -3,10 +3,12 @@
 //! A log is read twice, in constant memory. The first pass settles what one row cannot, such as
 //! whether the day or the month comes first, so that an ambiguous file sends nothing at all.
 
+mod clock;
 mod columns;
 mod figures;
 mod input;
 mod layout;
+mod names;
 mod records;
 mod replay;
 mod survey;
@@ -29,8 +31,8 @@ pub struct Options {
     /// If any are given, only these are taken.
     pub columns: Vec<ColumnChoice>,
     pub sensor: Option<String>,
-    /// A column's name, or `none`.
-    pub sensor_column: Option<String>,
+    /// The columns that together name the sensor, or `none`.
+    pub sensor_columns: Vec<String>,
     /// The columns that together give the time, or `none`.
     pub time: Vec<String>,
     /// A `strftime` pattern, or `excel`.
@@ -72,6 +74,8 @@ pub struct ColumnReport {
     pub unit: String,
     pub sensor: String,
     pub readings: u64,
+    /// The least and greatest value, in the log's unit.
+    pub range: Option<(f64, f64)>,
     pub missing: u64,
     /// The marks of missing values that were met, other than an empty cell.
     pub markers: BTreeMap<String, u64>,
@@ -130,7 +134,18 @@ impl Log {
 
     /// How it is being read, with the flag that would change each choice.
     pub fn notes(&self) -> Vec<String> {
-        let mut notes = self.input.note().into_iter().chain([self.layout.note()]).collect::<Vec<_>>();
+        let guess = self.input.guess().map(|name| {
+            let affected = self
+                .layout
+                .sample
+                .iter()
+                .map(|row| self.columns.sensor_of(row))
+                .find(|sensor| !sensor.is_ascii());
+            let example =
+                affected.map_or_else(String::new, |sensor| format!("; check the sensor name {sensor:?}"));
+            format!("It is not UTF-8, and its encoding is guessed to be {name}{example} (--encoding)")
+        });
+        let mut notes = Vec::from_iter(guess.into_iter().chain([self.layout.note()]));
         notes.extend(self.columns.notes(&self.layout));
         notes.extend(self.survey.notes.iter().cloned());
         notes

@@ -31,12 +31,13 @@ pub(super) fn run(log: &Log, text: Text, outlet: Outlet<'_>) -> Result<Report> {
     for (values, (_, implied)) in log.columns.values.iter().zip(&log.survey.forms) {
         let usual =
             values.kind.as_ref().and_then(Kind::built_in_unit).map(|unit| format!("{unit} (assumed)"));
-        let own = log.columns.sensor.map(|index| format!("<{}>", log.layout.names[index]));
+        let own =
+            log.columns.sensor_of(&Vec::from_iter(log.layout.names.iter().map(|name| format!("<{name}>"))));
         replay.report.columns.push(ColumnReport {
             name: log.layout.names[values.index].clone(),
             kind: values.kind.as_ref().map_or("by row".to_owned(), Kind::to_string),
             unit: values.unit.clone().or(implied.map(str::to_owned)).or(usual).unwrap_or_default(),
-            sensor: replay.sensor(own.as_deref().unwrap_or_default(), values, ""),
+            sensor: replay.sensor(&own, values, ""),
             ..ColumnReport::default()
         });
     }
@@ -123,10 +124,9 @@ impl Replay<'_> {
 
     fn row(&mut self, line: u64, row: &[String], outlet: Outlet<'_>) -> Result<()> {
         let Log { columns, survey, options, .. } = self.log;
-        let own = columns.sensor.map_or("", |index| &row[index]);
-        let track =
-            columns.per_row.map_or_else(|| own.to_owned(), |(kinds, _)| format!("{own}/{}", row[kinds]));
-        let time = match columns.time_text(row).map(|text| self.time(&text, &track)).transpose() {
+        let own = &columns.sensor_of(row);
+        let track = columns.kinds.map_or_else(|| own.clone(), |kinds| format!("{own}/{}", row[kinds]));
+        let time = match columns.clock.text(row).map(|text| self.time(&text, &track)).transpose() {
             Ok(time) => time,
             Err(why) => {
                 self.report.fault(line, why);
@@ -137,22 +137,22 @@ impl Replay<'_> {
             .location
             .and_then(|(lat, lon)| Location::new(number::value(&row[lat])?, number::value(&row[lon])?).ok());
         for (position, (values, (decimal, implied))) in columns.values.iter().zip(&survey.forms).enumerate() {
-            let (kind, stated, probe) = match (
-                &values.kind,
-                columns.per_row.map(|(kinds, units)| (columns.vocabulary.identify(&row[kinds]), units)),
-            ) {
-                (Some(kind), _) => (kind.clone(), values.unit.clone(), String::new()),
-                (None, Some((Named::Quantity(quantity), units))) => (
-                    quantity.kind,
-                    units.map(|index| row[index].clone()).filter(|unit| !unit.is_empty()).or(quantity.unit),
-                    quantity.probe,
-                ),
-                (None, _) => {
-                    let name = columns.per_row.map_or("", |(kinds, _)| &row[kinds]);
-                    self.report.fault(line, format_args!("{name:.60?} is not a built-in kind"));
-                    continue;
-                }
+            let (kind, stated, probe) =
+                match (&values.kind, columns.kinds.map(|kinds| columns.vocabulary.identify(&row[kinds]))) {
+                    (Some(kind), _) => (kind.clone(), values.unit.clone(), String::new()),
+                    (None, Some(Named::Quantity(quantity))) => (quantity.kind, quantity.unit, quantity.probe),
+                    (None, _) => {
+                        let name = columns.kinds.map_or("", |kinds| &row[kinds]);
+                        self.report.fault(line, format_args!("{name:.60?} is not a built-in kind"));
+                        continue;
+                    }
+                };
+            let fits = |unit: &String| {
+                kind.built_in_unit().map_or(unit.len() <= 32, |own| Conversion::between(unit, own).is_some())
             };
+            // Beside several columns, one of units belongs to those that it fits.
+            let is_ours = |unit: &String| !unit.is_empty() && (columns.values.len() == 1 || fits(unit));
+            let stated = columns.units.map(|index| row[index].clone()).filter(is_ours).or(stated);
             let (cell, sensor) = (&row[values.index], self.sensor(own, values, &probe));
             let column = &mut self.report.columns[position];
             let fault = match figures::read(cell, *decimal, kind.as_str(), &options.missing) {
@@ -169,14 +169,18 @@ impl Replay<'_> {
                         "the sensor's name {sensor:.60?} has over {MAX_SENSOR_NAME} bytes, or a control character"
                     )
                 }
+                Figure::Value(..) if sensor.contains('\u{fffd}') => {
+                    format!("the sensor's name {sensor:?} is damaged, or in another --encoding")
+                }
                 Figure::Value(value, suffix) => {
                     let unit = suffix.or(stated).or(implied.map(str::to_owned));
-                    let fits = |unit: &String| {
-                        kind.built_in_unit()
-                            .map_or(unit.len() <= 32, |own| Conversion::between(unit, own).is_some())
-                    };
                     if unit.as_ref().is_none_or(fits) {
                         column.readings += 1;
+                        column.range = Some(
+                            column
+                                .range
+                                .map_or((value, value), |(min, max)| (min.min(value), max.max(value))),
+                        );
                         self.report.span = time.map(|time| {
                             self.report
                                 .span

@@ -1,12 +1,13 @@
 //! The first pass over a log, which settles what a single row leaves open, or says which flag would.
 
 use anyhow::{Result, bail};
+use dssp_readings::plausible;
 use dssp_schemas::Time;
 use jiff::tz::TimeZone;
 
 use super::{
     Options,
-    columns::{Columns, TimeColumns},
+    columns::Columns,
     figures::{self, Evidence, Figure},
     input::Input,
     layout::Layout,
@@ -44,6 +45,10 @@ struct Marks {
     either: Option<(char, String)>,
     values: u64,
     in_pascals: u64,
+    /// Pressures too low to be in hectopascals.
+    too_low: u64,
+    /// Whether a whole number in the hundreds has been seen, beside which `1.050` may be the next.
+    hundreds: bool,
 }
 
 impl Dates {
@@ -90,6 +95,7 @@ impl Dates {
 
 impl Marks {
     fn see(&mut self, cell: &str, is_pressure: bool) {
+        self.hundreds |= cell.len() == 3 && cell.parse::<u16>().is_ok();
         match figures::evidence(cell) {
             Some(Evidence::Decimal(mark)) => {
                 *(if mark == '.' { &mut self.point } else { &mut self.comma }) = true
@@ -104,7 +110,8 @@ impl Marks {
                 figures::read(cell, if self.comma { ',' } else { '.' }, "pressure", &[])
         {
             self.values += 1;
-            self.in_pascals += u64::from((30_000.0..=120_000.0).contains(&value));
+            self.in_pascals += u64::from(plausible::is_in_pascals(value));
+            self.too_low += u64::from(value < 200.0);
         }
     }
 
@@ -114,7 +121,8 @@ impl Marks {
         let shown = if self.point || self.comma { (self.point, self.comma) } else { anywhere };
         match (shown, &self.either) {
             ((false, true), _) => Ok(','),
-            ((true, false), _) | (_, None) | ((false, false), Some(('.', _))) => Ok('.'),
+            ((true, false), _) | (_, None) => Ok('.'),
+            ((false, false), Some(('.', _))) if !self.hundreds => Ok('.'),
             (_, Some((mark, cell))) => {
                 bail!(
                     "in {cell:?}, `{mark}` could be a decimal mark or part thousands; say which is the decimal mark with --decimal comma or --decimal point"
@@ -131,7 +139,7 @@ impl Survey {
         let next_year = (1971 + Time::now().micros() / 31_556_952_000_000).max(2027) as i16;
         layout.rows(input.so_far()?, |_, row| {
             let Ok(row) = row else { return Ok(()) };
-            match (columns.time_text(&row), &options.time_format) {
+            match (columns.clock.text(&row), &options.time_format) {
                 (Some(text), Some(format)) => {
                     dates.local |= matches!(times::parse_as(&text, format), Some(Written::Local(_)))
                 }
@@ -143,17 +151,21 @@ impl Survey {
                     && values.kind.as_ref().is_some_and(|kind| kind.as_str() == "pressure");
                 marks.see(&row[values.index], is_pressure);
             }
-            if let Some(name) = columns.sensor.map(|index| &row[index]).filter(|name| !name.is_empty()) {
-                several_sensors |= sensor.get_or_insert_with(|| name.clone()) != name;
+            if let Some(name) = Some(columns.sensor_of(&row)).filter(|name| !name.is_empty()) {
+                several_sensors |= *sensor.get_or_insert_with(|| name.clone()) != name;
             }
             Ok(())
         })?;
 
         let mut notes = Vec::new();
-        let fixed =
-            options.date_order.or(matches!(columns.time, TimeColumns::Parts(_)).then_some(DateOrder::Ymd));
-        let order = fixed.map_or_else(|| dates.order(&mut notes), Ok)?;
-        match (&options.zone, &columns.zone) {
+        let order = options.date_order.or(columns.clock.order).map_or_else(|| dates.order(&mut notes), Ok)?;
+        let titled = ["time zone", "timezone", "utc+", "utc-", "gmt+", "gmt-", "utc_offset"]
+            .iter()
+            .any(|word| layout.titles.contains(word));
+        match (&options.zone, &columns.clock.zone) {
+            (None, None) if dates.local && titled => {
+                bail!("its times have no zone, but its first lines speak of one; name it with --zone")
+            }
             (None, None) if dates.local => {
                 notes.push("Times have no zone, and are read as UTC; for another, use --zone".to_owned())
             }
@@ -164,11 +176,18 @@ impl Survey {
         }
         let mut forms = Vec::new();
         for (values, own) in columns.values.iter().zip(&marks) {
+            let (name, decimal) =
+                (&layout.names[values.index], options.decimal.map_or_else(|| own.decimal(&marks), Ok)?);
+            if 2 * own.too_low > own.values && columns.units.is_none() && (decimal == '.' || own.comma) {
+                bail!(
+                    "{name:?} has no unit, and is too low for hPa; give one with --column '{name}=pressure:kPa', or inHg, psi or bar"
+                );
+            }
             let pascals = 2 * own.in_pascals > own.values;
             notes.extend(pascals.then(|| {
                 format!("{} is read as Pa, by the size of its values (--column)", layout.names[values.index])
             }));
-            forms.push((options.decimal.map_or_else(|| own.decimal(&marks), Ok)?, pascals.then_some("Pa")));
+            forms.push((decimal, pascals.then_some("Pa")));
         }
         notes.extend(
             forms
@@ -176,7 +195,7 @@ impl Survey {
                 .any(|(decimal, _)| *decimal == ',')
                 .then(|| "Numbers have a decimal comma (--decimal)".to_owned()),
         );
-        let zone = options.zone.clone().or(columns.zone.clone()).unwrap_or(TimeZone::UTC);
+        let zone = options.zone.clone().or(columns.clock.zone.clone()).unwrap_or(TimeZone::UTC);
         // More sensors may yet come down a pipe.
         Ok(Self { order, zone, forms, several_sensors: several_sensors || input.is_live(), notes })
     }

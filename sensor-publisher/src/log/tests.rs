@@ -92,12 +92,71 @@ fn every_way_of_saving_gives_the_same_readings() {
             "a note over two lines",
             CLEAN.replace("pressure", "pressure,note").replace("1013.25", "1013.25,\"door\nopen, again\""),
         ),
+        (
+            "mostly missing",
+            CLEAN
+                .replace("pressure", "pressure,a,b,c,d")
+                .replace(",,", ",MM,")
+                .replace("5\n", "5,MM,MM,MM,MM\n")
+                .replace("1000", "1000,MM,MM,MM,MM")
+                .replace(',', " "),
+        ),
         ("zeros after a power cut", CLEAN.replace("998.5\n", "998.5\n\0\0\0\0")),
         (
             "day first",
             with_times("Date,Time", ["12/03/2026,09.00.00", "13/03/2026,09.30.00", "14/03/2026,21.00.00"]),
         ),
         ("month first", with_times("when", ["3/12/26 9:00 AM", "3/13/26 9:30 AM", "3/14/26 9:00 PM"])),
+        (
+            "date parts and a clock",
+            with_times("Year,Month,Day,Time", ["2026,3,12,900", "2026,3,13,930", "2026,3,14,2100"]),
+        ),
+        (
+            "a date at midnight and a clock",
+            with_times(
+                "Date,Time",
+                [
+                    "2026-03-12 00:00:00,9:00 a",
+                    "2026-03-13 00:00:00,9:30 a. m.",
+                    "2026-03-14 00:00:00,9:00 p",
+                ],
+            ),
+        ),
+        (
+            "a zone column",
+            with_times(
+                "time,tz_cd",
+                ["2026-03-12 04:00,EST", "2026-03-13 05:30,EDT", "2026-03-14 17:00,EDT"],
+            ),
+        ),
+        (
+            "local and UTC",
+            with_times(
+                "Local Time,UTC Time",
+                [
+                    "2026-03-12 01:00,2026-03-12 09:00",
+                    "2026-03-13 01:30,2026-03-13 09:30",
+                    "2026-03-14 13:00,2026-03-14 21:00",
+                ],
+            ),
+        ),
+        (
+            "HOBO",
+            with_times("Date-Time (CET)", ["2026-03-12 10:00", "2026-03-13 10:30", "2026-03-14 22:00"])
+                .replace("temperature", "\"Temp, °C (LGR S/N: 1, SEN S/N: 1)\""),
+        ),
+        (
+            "a unit column",
+            CLEAN
+                .replace("time,", "time,unit,")
+                .replace("Z,", "Z,F,")
+                .replace("21.5", "70.7")
+                .replace("-3,", "26.6,"),
+        ),
+        (
+            "Fahrenheit in the title",
+            format!("Unit: Fahrenheit\n{}", CLEAN.replace("21.5", "70.7").replace("-3,", "26.6,")),
+        ),
         (
             "time in parts",
             with_times("YYYY,MM,DD,hh,mm", ["2026,3,12,9,0", "2026,03,13,09,30", "2026,3,14,21,0"]),
@@ -151,6 +210,13 @@ fn an_ambiguous_log_names_the_flag_that_settles_it() {
         ("time;co2\n2026-03-12;1,013\n", "--decimal"),
         ("time,co2\n46095.5,400\n", "--time-format"),
         ("co2,temp\n400,20\n", "--time none"),
+        ("time,co2\n100000000,400\n", "--time-format"),
+        ("date,time,co2\n2026-03-14,0.5,400\n2026-03-14,0.625,400\n", "--time-format"),
+        ("time;co2\n2026-03-12;950\n2026-03-13;1.050\n", "--decimal"),
+        ("time,pressure\n2026-03-12,29.92\n", "inHg"),
+        ("time,id,co2\n2026-03-12,1,400\n2026-03-12,2,500\n", "--sensor-column 'id'"),
+        ("Time Zone: UTC+08:00\ntime,co2\n2026-03-12 09:00,400\n", "--zone"),
+        ("time,temp,hum\n2026-03-12,20,41\ntime,hum,temp\n2026-03-13,41,20\n", "line 3"),
         ("time,a,b\n2026-03-12,1,2\n", "--column"),
         ("time,co2\n", "no rows"),
         ("", "empty"),

@@ -96,6 +96,11 @@ pub(super) fn parse_as(text: &str, format: &str) -> Option<Written> {
         .or_else(|| parts.to_datetime().ok().map(Written::Local))
 }
 
+/// The offset of a zone's abbreviation, in lower case, if it can mean only one.
+pub(super) fn abbreviation(word: &str) -> Option<Offset> {
+    Offset::from_hours(ZONES.iter().find(|(name, _)| *name == word)?.1).ok()
+}
+
 /// An offset such as `+01:00`, `-0530` or `+1`.
 pub(super) fn offset(text: &str) -> Option<Offset> {
     let (sign, rest) =
@@ -134,14 +139,24 @@ pub(super) fn parse(text: &str, order: DateOrder) -> Option<Written> {
     if dssp_readings::number::split(text).is_some_and(|(_, rest)| rest.is_empty())
         && text.matches(['.', ',']).count() < 2
     {
+        // Smaller counts are more often a board's uptime, and then `--time-format %s` is needed.
+        let believable = 978_307_200_000_000
+            ..dssp_schemas::Time::now().micros().max(1_800_000_000_000_000) + 10 * clock::FAR_FUTURE;
+        let epoch =
+            clock::from_epoch_text(&text.replace(',', ".")).filter(|micros| believable.contains(micros));
         let compact =
-            [8, 12, 14].contains(&whole.len()) && (whole.starts_with("19") || whole.starts_with("20"));
-        let epoch = || {
-            clock::from_epoch_text(&text.replace(',', ".")).filter(|_| whole.len() >= 9).map(Written::Exact)
-        };
-        return compact.then(|| spelt(text, order)).flatten().or_else(epoch);
+            [8, 10, 12, 14].contains(&whole.len()) && (whole.starts_with("19") || whole.starts_with("20"));
+        return epoch.map(Written::Exact).or_else(|| compact.then(|| spelt(text, order)).flatten());
     }
-    spelt(&text.to_lowercase().replace("a.m.", "am").replace("p.m.", "pm"), order)
+    spelt(
+        &text
+            .to_lowercase()
+            .replace(['\u{a0}', '\u{202f}'], " ")
+            .replace(". m.", ".m.")
+            .replace("a.m.", "am")
+            .replace("p.m.", "pm"),
+        order,
+    )
 }
 
 fn spelt(text: &str, order: DateOrder) -> Option<Written> {
@@ -165,8 +180,9 @@ fn spelt(text: &str, order: DateOrder) -> Option<Written> {
                 break;
             }
             let widths: &[usize] = match (numbers.len(), token.len()) {
-                (0, 8 | 12 | 14) => &[4, 2, 2, 2, 2, 2],
+                (0, 8 | 10 | 12 | 14) => &[4, 2, 2, 2, 2, 2],
                 (3, 4 | 6) if month.is_none() => &[2, 2, 2],
+                (3, 3) if month.is_none() => &[1, 2],
                 _ => &[token.len()],
             };
             let mut rest = token;
@@ -178,10 +194,10 @@ fn spelt(text: &str, order: DateOrder) -> Option<Written> {
             .position(|names| token.len() >= 3 && names.split(' ').any(|name| name.starts_with(token)))
         {
             month = Some(found as i8 + 1);
-        } else if let Some((_, hours)) = ZONES.iter().find(|(name, _)| *name == token) {
-            zone = Offset::from_hours(*hours).ok();
-        } else if token == "am" || token == "pm" {
-            afternoon = Some(token == "pm");
+        } else if let Some(offset) = abbreviation(token) {
+            zone = Some(offset);
+        } else if ["am", "pm", "a", "p"].contains(&token) {
+            afternoon = Some(token.starts_with('p'));
         } else if !["t", "h", "at", "st", "nd", "rd", "th", "uhr", "年", "月", "日"].contains(&token)
             && !WEEKDAYS.iter().any(|day| token.len() >= 3 && day.starts_with(token))
         {

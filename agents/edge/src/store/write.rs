@@ -148,8 +148,15 @@ impl Change<'_> {
                 reject = Some(Reject { reason: "too_many_sensors", detail });
                 continue;
             };
-            readings.iter().try_for_each(|reading| self.reading(&mut series, reading, entry))?;
-            let location = readings.iter().rev().find_map(|reading| reading.location).or(series.location);
+            let mut location = series.location;
+            for reading in readings {
+                let before = series.latest;
+                self.reading(&mut series, reading, entry)?;
+                // A sensor is where its latest reading says. A late one does not move it back.
+                if series.latest != before || location.is_none() {
+                    location = reading.location.or(location);
+                }
+            }
             if location != series.location || series.seen.abs_diff(entry.received.micros()) > SEEN_MICROS {
                 (series.location, series.seen) = (location, entry.received.micros());
                 let row = (location.map(Location::lat), location.map(Location::lon), series.seen, series.id);
