@@ -161,6 +161,15 @@ fn a_large_result_comes_whole_in_chunks_or_as_an_error_and_never_cut_short() {
     let plain = site.app().query("local", "co2", &json!({"from": "2020-01-01"}));
     assert_eq!((&plain["error"]["code"], &plain["rows"]), (&json!("too_large"), &Value::Null));
 
+    let mut app = site.app();
+    let first = app.query("local", "co2", &json!({"id": "dropped", "from": "2020-01-01", "chunks": true}));
+    assert_eq!((&first["status"], &first["chunk"]), (&json!("more"), &json!(0)));
+    app.publish("dssp.v1.cancel.local.dropped", "", b"", b"").unwrap();
+    let again = first["next"].as_str().unwrap().strip_suffix('1').unwrap().to_owned() + "0";
+    until("it is cancelled", || {
+        String::from_utf8(app.request("local", &again, b"")).unwrap().contains("expired")
+    });
+
     let mut tail = dir.spawn("tail co2 --format json --count 2");
     tail.until_logged("Listening");
     assert_eq!(dir.ok("query co2 --publish --id small").out, "small\n");

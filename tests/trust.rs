@@ -184,6 +184,35 @@ fn one_partys_malformed_headers_cost_no_other_party_a_query() {
     ["acme", "rival"].iter().for_each(|buyer| fed.until_complete(buyer));
 }
 
+#[tokio::test(flavor = "multi_thread")]
+async fn among_more_peers_than_lanes_one_that_keeps_dropping_its_lane_ends_up_alone() {
+    use dssp_broker::nats::{Access, Key, Lanes, Server, User};
+    let (dir, name) = (Dir::new(), "p".parse().unwrap());
+    let key = Key::load_or_create(&dir.path("p.nk")).unwrap();
+    let users = [User::new(&name, key.public(), vec![">".into()], vec![">".into()])];
+    let server = Server::start(&dir.path("conf"), ([127, 0, 0, 1], 0).into(), None, &users).await.unwrap();
+    let url = format!("nats://{}", server.address());
+    let lanes = Lanes::new(Access::local(&url, dir.path("p.nk")).open(&name).unwrap());
+    let (mut hostile, mut sender) = (lanes.seat(), RawNats::connect(&url, &dir.path("p.nk")).unwrap());
+    let mut others = Vec::new();
+    for mut seat in Vec::from_iter((0..600).map(|_| lanes.seat())) {
+        others.push((seat.connection().await, seat));
+    }
+    let mut harmed = Vec::new();
+    for _ in 0..6 {
+        let connection = hostile.connection().await;
+        let _listening = connection.subscribe("hostile").await.unwrap();
+        connection.barrier().await.unwrap();
+        sender.publish("hostile", "", b"\xff\r\n\r\n", b"").unwrap();
+        connection.closed().await;
+        harmed.push(others.iter().filter(|(connection, _)| connection.is_closed()).count());
+        for (connection, seat) in others.iter_mut().filter(|(connection, _)| connection.is_closed()) {
+            *connection = seat.connection().await;
+        }
+    }
+    assert!(harmed[..3].iter().sum::<usize>() > 0 && harmed[3..] == [0; 3], "{harmed:?}");
+}
+
 #[test]
 fn the_federation_bus_never_carries_an_edges_name_address_or_topic_or_a_sensors_name() {
     let mut fed = Federation::new();

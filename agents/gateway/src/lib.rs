@@ -80,7 +80,7 @@ impl Gateway {
             roster: Roster::new(Lanes::single(access.open_with(&party, key)?)),
             book,
             store: store.clone(),
-            registrar: Registrar::default(),
+            registrar: Registrar::new(federation.clone()),
             buyers: Buyers::new(Lanes::new(federation.clone())),
             meter: Meter::new(store),
             dealing: AtomicBool::new(false),
@@ -89,7 +89,7 @@ impl Gateway {
 
         let mut tasks = Tasks::default();
         tasks.spawn(roster::keep(shared.clone()));
-        tasks.spawn(registrar::keep(shared.clone(), federation.clone()));
+        tasks.spawn(registrar::keep(shared.clone()));
         tasks.spawn(deal::serve(shared.clone(), federation));
         tasks.spawn_graceful(|stopping| buyers::serve(shared.clone(), stopping));
         tasks.spawn(shared.meter.clone().keep());

@@ -131,6 +131,7 @@ impl Roster {
                 combine(&shared.config, views.iter().filter_map(|(_, view)| view.coverage.as_deref()));
             if **self.coverage.borrow() != coverage {
                 self.coverage.send_replace(Arc::new(coverage));
+                shared.registrar.link.wake();
             }
         }
         for (edge, view) in views.into_iter().filter(|(_, view)| view.coverage.is_some()) {

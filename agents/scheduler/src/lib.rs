@@ -13,10 +13,7 @@ use std::{
 };
 
 use anyhow::Result;
-use dssp_broker::{
-    SharedStore, Tasks, Trouble, blocking,
-    nats::{Access, Lanes},
-};
+use dssp_broker::{SharedStore, Tasks, Trouble, blocking, nats::Access};
 use dssp_files::{
     Lock,
     config::{Config, anchor},
@@ -88,7 +85,7 @@ impl Scheduler {
     pub async fn start(config: &SchedulerConfig) -> Result<Self> {
         let (bus, path) = (config.federation.open(&(&config.buyer).into())?, config.store.clone());
         let (_lock, db) = blocking(move || Ok((Lock::take(&path)?, FORMAT.open(&path)?))).await?;
-        let pools = PoolCache::load(&db, &config.buyer, Lanes::new(bus.clone()))?;
+        let pools = PoolCache::load(&db, &config.buyer, &bus)?;
         let store = SharedStore::new(db);
         let shared = Arc::new(Shared {
             buyer: config.buyer.clone(),
@@ -99,7 +96,7 @@ impl Scheduler {
             listening: watch::Sender::new(false),
         });
         let mut tasks = Tasks::default();
-        tasks.spawn(pools::follow(shared.clone(), bus.clone()));
+        tasks.spawn(pools::follow(shared.clone()));
         tasks.spawn_graceful(|stopping| front::serve(shared.clone(), bus, stopping));
         tasks.spawn(shared.meter.clone().keep());
         Ok(Self { shared, tasks, _lock })

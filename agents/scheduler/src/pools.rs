@@ -2,31 +2,27 @@
 
 use std::{
     collections::{BTreeMap, HashMap},
-    convert::Infallible,
     sync::Arc,
-    time::{Duration, Instant},
+    time::Duration,
 };
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use dssp_broker::{
-    Owned, Trouble,
-    nats::{Bus, Connection, Lanes, LinkError},
+    Owned,
+    nats::{Bus, Lanes, RegistryLink},
 };
 use dssp_files::database::{Json, json, meta, rows, set_meta};
 use dssp_protocol::{
     Coverage,
     market::{Pools, Request, Response, Service},
-    subject::{self, Channel},
+    subject::Channel,
 };
 use dssp_scatter::Peer;
 use dssp_schemas::{BuyerName, Code, DomainName, Error, ServiceName};
-use parking_lot::Mutex;
+
 use tokio::sync::watch;
 
 use crate::Shared;
-
-const POLL: Duration = Duration::from_secs(5);
-const RETRY: Duration = Duration::from_millis(500);
 
 /// A domain's gateway. A query that holds it keeps it attended after it has left the pools.
 pub(crate) struct Member {
@@ -54,19 +50,17 @@ pub(crate) struct PoolCache {
     buyer: BuyerName,
     lanes: Lanes,
     current: watch::Sender<Option<Arc<Snapshot>>>,
-    connection: Mutex<Option<Connection>>,
-    /// When the registry was last asked. Held while asking, so that askers share one request.
-    asked: tokio::sync::Mutex<Option<Instant>>,
+    registry: RegistryLink,
 }
 
 impl PoolCache {
-    pub(crate) fn load(db: &rusqlite::Connection, buyer: &BuyerName, lanes: Lanes) -> Result<Self> {
+    pub(crate) fn load(db: &rusqlite::Connection, buyer: &BuyerName, bus: &Bus) -> Result<Self> {
         match meta::<String>(db, "buyer")? {
             Some(owner) => ensure!(owner == buyer.as_str(), "the store belongs to a scheduler of `{owner}`"),
             None => set_meta(db, "buyer", buyer.as_str())?,
         }
-        let (current, connection, asked) = Default::default();
-        let cache = Self { buyer: buyer.clone(), lanes, current, connection, asked };
+        let (lanes, registry) = (Lanes::new(bus.clone()), RegistryLink::new(bus.clone()));
+        let cache = Self { buyer: buyer.clone(), lanes, current: watch::Sender::default(), registry };
         for pools in rows(db, "SELECT value FROM meta WHERE key = 'pools'", [], |row| json(row, 0))? {
             cache.adopt(pools);
         }
@@ -83,7 +77,7 @@ impl PoolCache {
     }
 
     pub(crate) fn is_ready(&self) -> bool {
-        self.asked.try_lock().is_ok_and(|asked| asked.is_some())
+        self.registry.has_read()
             && self.snapshot().members.values().all(|member| member.peer.view().up == Some(true))
     }
 
@@ -106,23 +100,20 @@ impl PoolCache {
     }
 
     async fn refresh(&self, shared: &Shared) -> Result<()> {
-        let wanted = Instant::now();
-        let mut asked = self.asked.lock().await;
-        if *asked > Some(wanted) {
-            return Ok(());
-        }
-        let (connection, now) =
-            (self.connection.lock().clone().context("the federation cannot be reached")?, Instant::now());
-        let request = Request::Pools { known: self.current.borrow().as_ref().map(|pools| pools.revision) };
-        let response =
-            connection.ask_registry(&subject::registry_read(&(&self.buyer).into()), &request).await?;
-        *asked = Some(now);
-        let Response::Pools(pools) = response else { return Ok(()) };
-        let copy = Json(pools.clone());
-        // On a full disk the new pools still apply; they are only not there after a restart.
-        let saved = shared.store.with(move |db| Ok(set_meta(db, "pools", copy)?)).await;
-        self.adopt(pools);
-        saved
+        let apply = |response, _| async move {
+            let Response::Pools(pools) = response else { return Ok(()) };
+            let copy = Json(pools.clone());
+            // On a full disk the new pools still apply; they are only not there after a restart.
+            let saved = shared.store.with(move |db| Ok(set_meta(db, "pools", copy)?)).await;
+            self.adopt(pools);
+            saved
+        };
+        self.registry
+            .read(
+                || Request::Pools { known: self.current.borrow().as_ref().map(|pools| pools.revision) },
+                apply,
+            )
+            .await
     }
 
     /// A service, with the pools that it is in. One that is not known may have just been made.
@@ -148,32 +139,6 @@ impl PoolCache {
     }
 }
 
-/// Follows the registry: at once when it says that something has changed, and otherwise by polling.
-pub(crate) async fn follow(shared: Arc<Shared>, bus: Bus) {
-    let mut trouble = Trouble::default();
-    loop {
-        let connection = bus.connect_patiently().await;
-        *shared.pools.connection.lock() = Some(connection.clone());
-        let Err(_lost) = watch_over(&shared, &connection, &mut trouble).await;
-    }
-}
-
-async fn watch_over(
-    shared: &Shared,
-    connection: &Connection,
-    trouble: &mut Trouble,
-) -> Result<Infallible, LinkError> {
-    let mut changes = connection.subscribe(subject::changed(&shared.buyer)).await?;
-    loop {
-        let refreshed = shared.pools.refresh(shared).await;
-        match &refreshed {
-            Ok(()) => trouble.clear("the registry is back"),
-            Err(error) => trouble.report(format_args!("{error:#}; going on with the pools in hand")),
-        }
-        tokio::select! {
-            change = changes.next() => drop(change?),
-            () = tokio::time::sleep(if refreshed.is_ok() { POLL } else { RETRY }) => {}
-            () = connection.closed() => return Err(LinkError::Closed),
-        }
-    }
+pub(crate) async fn follow(shared: Arc<Shared>) {
+    shared.pools.registry.follow(|| shared.pools.refresh(&shared)).await;
 }

@@ -105,7 +105,7 @@ impl Seat {
             Some(last) if last.is_closed() => {
                 self.strikes = if self.struck.elapsed() > FORGIVEN_AFTER { 1 } else { self.strikes + 1 };
                 self.struck = Instant::now();
-                if Arc::strong_count(&self.lane) > 1 {
+                if Arc::strong_count(&self.lane) > 1 || self.strikes == STRIKES {
                     self.lane = self.lanes.pick(self.strikes >= STRIKES);
                 }
             }

@@ -8,6 +8,7 @@ mod keeper;
 mod key;
 mod lanes;
 pub mod members;
+mod registry;
 mod server;
 
 pub use access::{Access, Bus};
@@ -17,4 +18,5 @@ pub use install::find_server;
 pub use keeper::{BusConfig, Keeper, UsersOf};
 pub use key::{Key, PublicKey};
 pub use lanes::{Lanes, Seat};
+pub use registry::RegistryLink;
 pub use server::Server;

@@ -141,9 +141,14 @@ impl Columns {
     ) -> Result<()> {
         // `P1` and `P2` could be anything, except beside these.
         let community = names.iter().any(|name| ["durp1", "sensortype"].contains(&name.as_str()));
+        // Beside `Temp A` and `Temp B`, `Temp F` is one more probe.
+        let is_probe = |name: &String, letter: &str| matches!(self.vocabulary.identify(name), Named::Quantity(found) if found.probe == letter);
+        let lettered = ["a", "b"].iter().all(|letter| layout.names.iter().any(|name| is_probe(name, letter)));
         let recognise = |index: usize| match self.vocabulary.identify(&layout.names[index]) {
             _ if other.contains(&index) => None,
-            Named::Quantity(quantity) => Some((quantity.kind, quantity.unit)),
+            Named::Quantity(quantity) => {
+                Some((quantity.kind, quantity.unit.filter(|unit| !lettered || unit.len() > 1)))
+            }
             _ => {
                 let (_, kind) = SHORT_NAMES
                     .iter()

@@ -264,6 +264,12 @@ fn columns_and_rows_of_different_sensors_stay_apart() {
 }
 
 #[test]
+fn a_probes_letter_is_no_unit() {
+    let readings = read("time,Temp A,Temp B,Temp F\n2026-03-12,1,2,50\n", &Options::default()).unwrap().0;
+    assert_eq!(readings[2], "log/Temp F temperature 2026-03-12T00:00:00Z 50");
+}
+
+#[test]
 fn the_hour_that_the_clocks_repeat_loses_no_reading() {
     let options = Options { zone: dssp_readings::clock::zone("Europe/London").ok(), ..Options::default() };
     let mut rows =
