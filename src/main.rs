@@ -67,7 +67,7 @@ enum Command {
 #[derive(Args)]
 struct ProfileArg {
     /// The buyer's profile [default: that of the last `dssp up` or `dssp demo`]
-    #[arg(long, env = "DSSP_PROFILE", value_name = "FILE", global = true)]
+    #[arg(long, env = "DSSP_PROFILE", value_name = "FILE", global = true, display_order = 100)]
     profile: Option<PathBuf>,
 }
 

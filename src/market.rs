@@ -55,6 +55,7 @@ pub(crate) struct Services {
 enum Action {
     /// Discover domains, negotiate with each, and commit
     Create {
+        /// What queries will call it
         name: ServiceName,
         /// What it measures [default: its name]
         #[arg(long)]
@@ -182,7 +183,8 @@ impl Services {
                     .filter(|domain| service.contracts.iter().all(|contract| contract.domain != **domain))
                 {
                     note(format_args!(
-                        "`{domain}` has not joined the pool; if it lies outside the service's areas, widen them with --area"
+                        "`{domain}` has not joined the pool; if it lies outside the service's areas, \
+                         widen them with --area"
                     ));
                 }
                 service

@@ -22,7 +22,7 @@ pub(crate) enum Format {
 #[derive(Args)]
 pub(crate) struct FormatArg {
     /// How to print it
-    #[arg(long, default_value = "table", value_parser = ["table", "json"], global = true)]
+    #[arg(long, default_value = "table", value_parser = ["table", "json"], global = true, display_order = 99)]
     format: String,
 }
 

@@ -34,6 +34,7 @@ pub(crate) struct Publish {
     /// The MQTT user; its password is in --password-file or DSSP_MQTT_PASSWORD
     #[arg(long)]
     user: Option<String>,
+    /// A file that holds only the password
     #[arg(long, value_name = "FILE", requires = "user")]
     password_file: Option<PathBuf>,
     /// The authority that signed the broker's certificate; it implies TLS
@@ -247,7 +248,7 @@ impl Publish {
             bar.set_position(delivered.acknowledged);
             // A source that never ends would otherwise never say.
             if let (None, Some(why)) = (total, delivered.rejected.keys().next_back()) {
-                trouble.report(format_args!("the edge rejects readings: {}", why.escape_debug()));
+                trouble.report(format_args!("the edge rejects readings: {}", crate::output::printable(why)));
             }
         };
         let sent = deliver(&remote, patience, source, progress).await;
@@ -257,7 +258,7 @@ impl Publish {
             let reasons: Vec<String> = delivered
                 .rejected
                 .iter()
-                .map(|(why, count)| format!("  in messages with {count} readings: {why}"))
+                .map(|(why, count)| format!("  {why} (readings affected: up to {count})"))
                 .collect();
             bail!("the edge rejected readings\n{}", reasons.join("\n"));
         }

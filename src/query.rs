@@ -38,10 +38,10 @@ pub(crate) struct Ask {
     #[arg(long, value_name = "LIST", value_delimiter = ',')]
     agg: Vec<Aggregate>,
     /// One row for each such span, aligned to the Unix epoch
-    #[arg(long, value_name = "DURATION")]
+    #[arg(long, value_name = "DURATION", requires = "agg")]
     bucket: Option<Span>,
     /// One row for each domain, area or sensor
-    #[arg(long, value_name = "KEY")]
+    #[arg(long, value_name = "KEY", requires = "agg")]
     by: Option<By>,
     /// Such as p99=500ms, or `none` for best effort [default: the service's own]
     #[arg(long)]

@@ -77,6 +77,38 @@ fn wills_retained_messages_aliases_and_takeover_work() {
 }
 
 #[test]
+fn mqtt_5_properties_are_passed_on_and_delay_a_will_and_expire_a_message() {
+    let dir = Dir::new();
+    let site = Site::up(&dir, ONE_EDGE);
+    let port = site.port("city/roof");
+    let (mut old, mut new) = (RawMqtt::connect(port, 4), RawMqtt::connect(port, 5));
+    assert_eq!((old.subscribe("#"), new.subscribe("ask")), (0, 0));
+    // A response topic, and an expiry of one second.
+    let message = [&string("ask")[..], &[9, 2, 0, 0, 0, 1, 8, 0, 1, b'r'], b"x"].concat();
+    new.send(&packet(0x31, &[&message]));
+    assert_eq!((old.message(), new.next().unwrap()), ("ask x".to_owned(), (0x30, message)));
+
+    // Both sessions last an hour, and both wills wait two seconds. One client comes back.
+    let connect = |id: &str| {
+        let mut client = RawMqtt::open(port, 5);
+        let will = [&[5, 0x18, 0, 0, 0, 2][..], &string("gone"), &string(id)].concat();
+        client.send(&packet(
+            0x10,
+            &[&string("MQTT"), &[5, 4, 0, 60, 5, 0x11, 0, 0, 14, 16], &string(id), &will],
+        ));
+        assert_eq!(client.next().unwrap().0, 0x20);
+        client
+    };
+    let (first, _second) = (connect("back"), connect("back"));
+    drop((first, connect("lost")));
+    assert_eq!(old.message(), "gone lost");
+    let mut late = RawMqtt::connect(port, 4);
+    late.subscribe("#");
+    late.publish(0, "end", b"x");
+    assert_eq!((late.message(), old.message()), ("end x".to_owned(), "end x".to_owned()));
+}
+
+#[test]
 fn what_a_sensor_sends_just_before_it_hangs_up_is_stored() {
     let dir = Dir::new();
     let site = Site::up(&dir, ONE_EDGE);

@@ -54,6 +54,7 @@ fn no_party_can_read_or_speak_for_another() {
         "*.x",
         "dssp.v1.result.acme.co2.x",
         "dssp.v1.result.*.*.*",
+        "dssp.v1.result.>",
         "dssp.v1.query.acme.co2",
         "dssp.v1.cancel.acme.x",
         "dssp.v1.chunk.acme.a.b.0",
@@ -90,6 +91,7 @@ fn no_party_can_read_or_speak_for_another() {
         fed.connect("rival-s1").publish("dssp.v1.registry.rival.write", "", b"", b"").is_err(),
         "a scheduler signs no contracts"
     );
+    assert_eq!(fed.connect("rival").subscribe("dssp.v1.result.rival.>"), Ok(()));
     fed.write("impostor.toml", fed.read("rival.toml").replace("\"rival\"", "\"acme\""));
     fed.fails("query co2 --profile impostor.toml", "may not act as `acme`");
 

@@ -42,9 +42,22 @@ pub struct UsageLine {
 }
 
 impl Client {
+    /// The registry takes a moment to listen for a key that has just been added.
+    async fn ask_registry(&self, subject: &str, request: &Request) -> Result<Response> {
+        for _ in 0..10 {
+            match self.connection.ask_registry(subject, request).await {
+                Err(error) if matches!(error.downcast_ref(), Some(LinkError::NoResponders)) => {
+                    tokio::time::sleep(Duration::from_millis(100)).await;
+                }
+                answer => return answer,
+            }
+        }
+        self.connection.ask_registry(subject, request).await
+    }
+
     pub async fn discover(&self, search: &Search) -> Result<Discovery> {
         let request = Request::Discover(search.clone());
-        let ask = async |subject: String| match self.connection.ask_registry(&subject, &request).await? {
+        let ask = async |subject: String| match self.ask_registry(&subject, &request).await? {
             Response::Found(found) => Ok(found),
             _ => bail!("the registry's reply makes no sense"),
         };
@@ -62,7 +75,6 @@ impl Client {
 
     pub async fn services(&self) -> Result<Vec<Service>> {
         match self
-            .connection
             .ask_registry(&subject::registry_read(self.bus.party()), &Request::Pools { known: None })
             .await?
         {
@@ -80,7 +92,7 @@ impl Client {
     }
 
     pub(crate) async fn write(&self, request: &Request) -> Result<()> {
-        self.connection.ask_registry(&subject::registry_write(self.bus.party()), request).await.map(drop)
+        self.ask_registry(&subject::registry_write(self.bus.party()), request).await.map(drop)
     }
 
     /// Ends a service. Its gateways hear of it from the registry.

@@ -135,7 +135,8 @@ impl Client {
             pooled.iter().find(vanished).filter(|_| old.is_some_and(|old| old.wish.search == wish.search))
         {
             bail!(
-                "`{domain}` is in the pool and no longer offers {kind} there; to go on without it, add `--drop {domain}`"
+                "`{domain}` is in the pool and no longer offers {kind} there; to go on without it, add \
+                 `--drop {domain}`"
             );
         }
         let offered = found.first().and_then(|one| one.kinds.get(&kind));
@@ -261,7 +262,8 @@ impl<F: FnMut(Event<'_>)> Negotiation<'_, F> {
                 // A pool never shrinks unless its buyer says so.
                 Err(reason) if held.is_some() => {
                     bail!(
-                        "`{domain}` is in the pool and does not agree: {reason}. Nothing has changed; to go on without it, add `--drop {domain}`"
+                        "`{domain}` is in the pool and does not agree: {reason}. Nothing has changed; \
+                         to go on without it, add `--drop {domain}`"
                     )
                 }
                 Err(reason) => {

@@ -9,6 +9,8 @@ use crate::clock::{Stamp, Trust};
 pub(crate) struct Leaf<'a> {
     /// `None` is a failed read.
     pub value: Option<f64>,
+    /// Whether it was written as `1,013` is, and so could be a thousand times larger.
+    pub ambiguous: bool,
     /// Where it is, as a rule's `field` names it.
     pub field: &'a str,
     /// The names above it and its own, outermost first.
@@ -32,6 +34,7 @@ pub(crate) struct Leaf<'a> {
 impl Leaf<'_> {
     pub(crate) const BARE: Leaf<'static> = Leaf {
         value: None,
+        ambiguous: false,
         field: "",
         names: &[],
         device: &[],

@@ -57,6 +57,7 @@ fn leaf(item: &Value) -> Result<Leaf<'_>, Reject> {
         ["lat", "lon"].map(|key| present(key).map(|degrees| as_number(degrees).unwrap_or(f64::NAN)));
     Ok(Leaf {
         value,
+        ambiguous: payload::is_ambiguous(get(item, "value").unwrap_or(item)),
         field: "value",
         unit: unit.transpose()?.or(suffix),
         stamp,

@@ -31,6 +31,14 @@ pub(crate) fn with_unit(text: &str) -> Option<(f64, Option<&str>)> {
         .then_some((value(number)?, Some(unit).filter(|unit| !unit.is_empty())))
 }
 
+/// Whether a comma in `text` could as well part thousands, as in `1,013`.
+pub(crate) fn could_be_thousands(text: &str) -> bool {
+    let parts = split(text).and_then(|(number, _)| number.split_once(','));
+    parts.is_some_and(|(head, tail)| {
+        (1..=3).contains(&head.len()) && !head.starts_with(['0', '-']) && tail.len() == 3
+    })
+}
+
 /// Whether `text` is a way of saying that there is no value.
 pub fn is_blank(text: &str) -> bool {
     const WORDS: [&str; 16] = [

@@ -102,6 +102,10 @@ pub(crate) fn scalar(value: &Value) -> Scalar<'_> {
     }
 }
 
+pub(crate) fn is_ambiguous(value: &Value) -> bool {
+    plain(value).as_text().is_some_and(number::could_be_thousands)
+}
+
 pub(crate) fn stamp(value: &Value) -> Stamp {
     let micros = match plain(value) {
         Value::Null => return Stamp::Absent,

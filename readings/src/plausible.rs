@@ -3,7 +3,7 @@
 use dssp_schemas::Kind;
 
 /// What thermometers and their drivers send in place of a reading.
-const FAILED_READS: [f64; 8] = [999.0, -888.8, -196.6, -127.0, 327.67, 655.35, 3276.7, 6553.5];
+const FAILED_READS: [f64; 9] = [999.0, -888.8, -196.6, -127.0, -99.5, 327.67, 655.35, 3276.7, 6553.5];
 
 /// Whether `sent`, before any conversion, marks a failed read.
 pub fn is_failed_read(kind: &str, sent: f64) -> bool {

@@ -17,8 +17,9 @@ use crate::{
 
 const MAX_VALUES: usize = 65_536;
 /// In families whose keys their makers choose, the words that name a probe. Any other names a setting.
-const PROBES: &str = "ambient bottom channel ch ext external floor indoor inlet l left local middle object outdoor outlet \
-                      probe right room soil top water";
+const PROBES: &str = "\
+    ambient bottom channel ch ext external floor indoor inlet l left local middle object outdoor outlet \
+    probe right room soil top water";
 
 /// One message being read.
 pub(crate) struct Resolver<'a> {
@@ -171,6 +172,15 @@ impl Resolver<'_> {
             return self
                 .outcome
                 .refuse("out_of_range", format_args!("{field}: a value must be within ±{MAX_VALUE:e}"));
+        }
+        // With three decimals, a DS18B20's temperature is written just so.
+        let thousandfold = conversion.apply(sent * 1000.0);
+        if leaf.ambiguous && kind.as_str() != "temperature" && plausible::is_possible(&kind, thousandfold) {
+            let detail = format!(
+                "{field}: its comma could be a decimal mark or part thousands; send {sent} or {}",
+                (sent * 1000.0).round()
+            );
+            return self.outcome.refuse("ambiguous", detail);
         }
         if self.native.is_none() && by_rule.is_none() {
             if plausible::is_failed_read(kind.as_str(), sent) {

@@ -150,7 +150,10 @@ fn messages_beyond_the_samples_are_read() {
         w | weather,unit=F temperature=50,humidity=40 | w/weather temperature 10; w/weather humidity 40
         lab | {"temp": {"value": 50, "uom": "F"}} | lab temperature 10
         lab/temp | 21.5° | lab temperature 21.5
-        lab/pressure | 1,013 hPa | !implausible
+        lab/pressure | 1,013 hPa | !ambiguous
+        sensors/a/co2 | 1,013 | !ambiguous
+        lab/temp | 21,375 | lab temperature 21.375
+        lab/humidity | 45,125 | lab humidity 45.125
         lab/pressure | 29.92 | !implausible
         lab/temp | 2147483647 | !implausible
         "#,

@@ -157,6 +157,7 @@ impl<'a, F: FnMut(&Leaf<'_>)> Walk<'a, F> {
                 };
                 (self.visit)(&Leaf {
                     value,
+                    ambiguous: payload::is_ambiguous(scalar),
                     field: &self.path.join("."),
                     names: &self.names,
                     device: &self.device,

@@ -12,16 +12,19 @@ use crate::{KindConfig, unit::Conversion};
 const PHRASES: &[(&str, &str)] = &[
     (
         "temperature",
-        "temperature|temp|temperatur|temperatura|température|temperatuur|atmp|wtmp|airtemp|tair|tmp|celsius:Cel|fahrenheit:degF|air tc:Cel|tempinf:degF|温度|気温|\
+        "temperature|temp|temperatur|temperatura|température|temperatuur|atmp|wtmp|airtemp|tair|tmp|\
+         celsius:Cel|fahrenheit:degF|air tc:Cel|tempinf:degF|温度|気温|\
          температура|tempc:Cel|tempf:degF|t c:Cel|t f:degF",
     ),
     (
         "humidity",
-        "humidity|hum|humi|humid|rh|relhum|rhum|humidityin|luchtvochtigheid|luftfeuchtigkeit|luftfeuchte|feuchte|humidité|humedad|湿度|влажность",
+        "humidity|hum|humi|humid|rh|relhum|rhum|humidityin|luchtvochtigheid|\
+         luftfeuchtigkeit|luftfeuchte|feuchte|humidité|humedad|湿度|влажность",
     ),
     (
         "pressure",
-        "pressure|pres|press|barometer|baro|bp|baromrelin:inHg|airpressure|luftdruck|pression|presión|気圧|давление",
+        "pressure|pres|press|barometer|baro|bp|baromrelin:inHg|airpressure|\
+         luftdruck|pression|presión|気圧|давление",
     ),
     ("co2", "co 2|rco 2|carbon dioxide|carbondioxide"),
     ("pm25", "pm 2 5|pm 25|pm 2 p 5|sds p 2|pm 02|particulate matter 2 5"),
@@ -37,14 +40,16 @@ const PHRASES: &[(&str, &str)] = &[
 ];
 
 /// Words that turn a quantity's name into that of something else.
-const LOOKALIKES: &str = "accuracy alarm alert apparent aqi away battery batt boost bulb cal calibrate calibration cf \
-    change chill chip color colour comfort compensation config consigne core correction count cpu crit deadzone delta \
-    desired device dew dewpoint diff dp duration eco enable enabled eq equivalent err error esp estimated fault feels flag \
-    forecast frost gefühlte gpu gust heatindex holiday hysteresis id index interval limit linkquality max maximum mcu min \
-    minimum mode number offset oil overtemperature precision preset probability qc quality range rate ratio raw report \
-    res resolution rosée rssi scale scaled sd sea sealevel sensitivity set setpoint setting signal snr soc soll sollwert \
-    status std stddev target taupunkt tendency threshold time timestamp tire tolerance trend type tyre unit units uptime \
-    vapor vapour voltage warning wifi windchill";
+const LOOKALIKES: &str = "\
+    accuracy alarm alert apparent aqi away battery batt boost bulb cal calibrate calibration cf change \
+    chill chip color colour comfort compensation config consigne core correction count cpu crit deadzone \
+    delta desired device dew dewpoint diff dp duration eco enable enabled eq equivalent err error esp \
+    estimated fault feels flag forecast frost gefühlte gpu gust heatindex holiday hysteresis id index \
+    interval limit linkquality max maximum mcu min minimum mode number offset oil overtemperature \
+    precision preset probability qc quality range rate ratio raw report res resolution rosée rssi scale \
+    scaled sd sea sealevel sensitivity set setpoint setting signal snr soc soll sollwert status std \
+    stddev target taupunkt tendency threshold time timestamp tire tolerance trend type tyre unit units \
+    uptime vapor vapour voltage warning wifi windchill";
 
 /// Words that do so only right beside these kinds' names, as they also occur in the names of places.
 const NEIGHBOURS: [(&str, &str); 5] = [
@@ -59,8 +64,10 @@ const NEIGHBOURS: [(&str, &str); 5] = [
 const DEVICES: &str = "sensor monitor meter probe node";
 
 /// Words that tell no two sensors apart.
-const FILLERS: &str = "air atmospheric average avg barometric concentration current data deg degrees fields mean measured measurement \
-    measurements payload reading readings rel relative sensor sensordatavalues smp state v val value values";
+const FILLERS: &str = "\
+    air atmospheric average avg barometric concentration current data deg degrees fields mean measured \
+    measurement measurements payload reading readings rel relative sensor sensordatavalues smp state v \
+    val value values";
 
 fn listed(list: &str, word: &str) -> bool {
     list.split(' ').any(|entry| entry == word)

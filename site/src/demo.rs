@@ -90,7 +90,8 @@ impl Mix {
         // Three shares no factor with ten, so any ten draws in a row have the exact shares.
         let class = cycle[3 * self.drawn % cycle.len()];
         self.drawn += 1;
-        let one = self.rng.usize(..DOMAINS.len());
+        // Four in five of the first class go to the last domain, which is the paper's hot spot.
+        let one = if self.rng.u8(..5) == 0 { self.rng.usize(..DOMAINS.len()) } else { DOMAINS.len() - 1 };
         let domains = [&DOMAINS[one..=one], &DOMAINS, &[]][class];
         let mut query = Query::default();
         query.areas = domains

@@ -87,7 +87,8 @@ pub fn gateway(
     let text = format!(
         "name = {}\n{}# location_precision = 0.1   # degrees\n\n[federation]\n{}\n{}\n\
          # Every buyer that the registry has enrolled is served on these terms. A [buyer.NAME] table overrides them.\n\
-         [policy]\n# approval = \"manual\"\n# price = 0.5   # for a thousand tasks\n# max_rate = 100   # tasks a second\n# min_budget = \"200ms\"\nshare = \"{share}\"\n",
+         [policy]\n# approval = \"manual\"\n# price = 0.5   # for a thousand tasks\n\
+         # max_rate = 100   # tasks a second\n# min_budget = \"200ms\"\nshare = \"{share}\"\n",
         quote(name),
         store(path),
         federation.to_toml(),

@@ -6,7 +6,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use clap::{Args, Subcommand};
 use dssp_broker::mqtt::{ListenerConfig, Users};
 use dssp_edge::{Edge, EdgeConfig};
@@ -25,7 +25,7 @@ const USUAL_CONFIG: &str = "edge.toml";
 
 #[derive(Args)]
 pub(crate) struct EdgeRole {
-    /// The config file, or DOMAIN/EDGE of a site [default: edge.toml]
+    /// The config file; but for `init` and `run`, also DOMAIN/EDGE of a site [default: edge.toml]
     #[arg(short, long, value_name = "FILE", global = true)]
     config: Option<PathBuf>,
     #[command(flatten)]
@@ -85,9 +85,10 @@ struct Init {
     /// The area of its sensors, such as aberdeen/city; it is public
     #[arg(long)]
     area: Area,
-    /// Where it is
+    /// Its latitude
     #[arg(long, requires = "lon", allow_negative_numbers = true)]
     lat: Option<f64>,
+    /// Its longitude
     #[arg(long, requires = "lat", allow_negative_numbers = true)]
     lon: Option<f64>,
     /// The domain's bus
@@ -131,6 +132,9 @@ fn load(path: &Path, profile: &ProfileArg) -> Result<EdgeConfig> {
     };
     match path.to_str().filter(names_edge) {
         Some(name) if !path.is_file() => Site::edge_config(&profile.path()?, name),
+        _ if !path.exists() => {
+            bail!("there is no {}; name an edge's config, or DOMAIN/EDGE of a running site", path.display())
+        }
         _ => dssp_files::config::load(path),
     }
 }

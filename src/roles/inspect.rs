@@ -112,11 +112,13 @@ pub(super) fn explain(
         When::Arrival { .. } => None,
     };
     let readings = outcome.readings.iter().map(|one| {
-        json!({"area": area(one), "sensor": one.sensor, "kind": one.kind, "value": one.value, "unit": unit(one), "time": time(one)})
+        json!({"area": area(one), "sensor": one.sensor, "kind": one.kind,
+               "value": one.value, "unit": unit(one), "time": time(one)})
     });
     let reject =
         outcome.reject.as_ref().map(|reject| json!({"reason": reject.reason, "detail": reject.detail}));
-    let all = json!({"family": outcome.family, "readings": readings.collect::<Vec<_>>(), "ignored": outcome.ignored, "reject": reject, "notes": outcome.notes});
+    let all = json!({"family": outcome.family, "readings": readings.collect::<Vec<_>>(),
+                     "ignored": outcome.ignored, "reject": reject, "notes": outcome.notes});
     format.show(&all, || {
         line(format_args!("Read as: {}", outcome.family))?;
         outcome.notes.iter().flatten().try_for_each(|note| line(format_args!("  {}", printable(note))))?;

@@ -25,7 +25,7 @@ const DOMAIN_BUS: &str = "127.0.0.1:4223";
 
 /// A config's paths are relative to the config, and a flag's to the working directory.
 fn absolute(text: &str) -> std::io::Result<PathBuf> {
-    std::path::absolute(text)
+    std::fs::metadata(text).and_then(|_| std::path::absolute(text))
 }
 
 /// TLS for the connections that a role makes.
@@ -118,11 +118,7 @@ fn report_revoked(removed: &[Member], applied: bool) {
 }
 
 fn unless_applied(applied: bool) -> &'static str {
-    if applied {
-        ""
-    } else {
-        "; this takes effect when the bus starts, or when your own server reloads its new users"
-    }
+    if applied { "" } else { "; this takes effect when the NATS server next starts or reloads" }
 }
 
 #[derive(Args)]

@@ -4,10 +4,11 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use clap::{Args, Subcommand};
-use dssp_broker::nats::Keeper;
+use dssp_broker::nats::{Keeper, members::Member};
 use dssp_registry::{Registry, RegistryConfig, Role, admin::Admin};
 use dssp_schemas::Name;
 use dssp_site::init;
+use serde_json::json;
 
 use super::{FEDERATION, OwnBus, Trust, introduce, report_added, report_revoked};
 use crate::{
@@ -94,7 +95,8 @@ impl RegistryRole {
                     config.bus.as_ref().is_none_or(|bus| bus.listen.is_some() || bus.auth_file.is_some());
                 ensure!(
                     kept,
-                    "[bus] has neither `listen` nor `auth_file`, so there is nothing to keep; see `dssp registry nats-config`"
+                    "[bus] has neither `listen` nor `auth_file`, so there is nothing to keep; see `dssp \
+                     registry nats-config`"
                 );
                 stop.then(keep_bus(&config).await?.stop()).await;
             }
@@ -131,7 +133,9 @@ impl RegistryRole {
             }
             Action::List(format) => {
                 let members = Admin::open(&load()?)?.members()?;
-                let json: Vec<_> = members.iter().map(|one| serde_json::json!({"name": one.party, "role": one.role, "key": one.key.to_string()})).collect();
+                let object =
+                    |one: &Member| json!({"name": one.party, "role": one.role, "key": one.key.to_string()});
+                let json: Vec<_> = members.iter().map(object).collect();
                 format.show(&json, || {
                     table(
                         &["name", "role", "key"],

@@ -81,7 +81,8 @@ impl<'a> Admin<'a> {
         {
             ensure!(
                 party.as_str() == name_or_key,
-                "that is the last key of `{party}`: add its new key first, or revoke the name to end its contracts too"
+                "that is the last key of `{party}`: add its new key first, or revoke the name to end \
+                 its contracts too"
             );
             records::forget(&change, party)?;
         }

@@ -68,7 +68,7 @@ fn allowed(role: Role, party: &Name, inboxes: &[String]) -> (Vec<String>, Vec<St
                 .into_iter()
                 .chain([subject::deal("*", buyer), read, write, subject::mirror(party)])
                 .collect(),
-            vec![results, subject::quotes(buyer, "*.*")],
+            vec![format!("dssp.v1.result.{buyer}.>"), subject::quotes(buyer, "*.*")],
         ),
         Role::Scheduler => {
             let channel = Channel::federation(buyer, "*");

@@ -88,7 +88,14 @@ fn matching(service: &Service, pools: &Snapshot, query: &Query) -> Result<Vec<Pa
         .collect();
     parts.sort_by_key(|part| &service.contracts[part.contract].domain);
     if parts.is_empty() {
-        return Err(uncovered(if region.is_some() { "that place" } else { "any area" }.to_owned()));
+        return Err(uncovered(
+            if region.is_some() {
+                "that place, counting only sensors whose location is known"
+            } else {
+                "any area"
+            }
+            .to_owned(),
+        ));
     }
     Ok(parts)
 }

@@ -79,7 +79,8 @@ impl Bridge {
         let remote = Remote::new(&config.broker, config.ca_file.as_deref(), login)?;
         ensure!(
             config.allow_plaintext || !remote.is_exposed(),
-            "the bridge to {remote} leaves this machine, so it needs mqtts:// or `ca_file`, or else `allow_plaintext = true`"
+            "the bridge to {remote} leaves this machine, so it needs mqtts:// or `ca_file`, or else \
+             `allow_plaintext = true`"
         );
         let mut options = remote.options(config.client_id.as_deref().unwrap_or(default_id));
         options

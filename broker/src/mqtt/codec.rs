@@ -3,7 +3,7 @@
 use std::{io, sync::Arc, time::Duration};
 
 use bytes::{BufMut, Bytes, BytesMut};
-use rumqttd::protocol::{self, Packet, Protocol, Publish, v4, v5};
+use rumqttd::protocol::{self, Packet, Protocol, Publish, PublishProperties, v4, v5};
 use tokio::{
     io::{AsyncRead, AsyncReadExt},
     sync::Semaphore,
@@ -115,7 +115,7 @@ pub(super) fn decode_connect(frame: BytesMut) -> Result<Option<(Version, Packet)
 
 /// A packet from a connected client.
 pub(super) enum Incoming {
-    Publish { qos: u8, id: u16, resent: bool, alias: Option<u16>, publish: Publish },
+    Publish { qos: u8, id: u16, resent: bool, properties: Option<Box<PublishProperties>>, publish: Publish },
     Release(u16),
     Disconnect { keep_will: bool },
     Other(Box<Packet>),
@@ -138,14 +138,19 @@ impl Version {
                 // The codec keeps the flags and the id private.
                 let qos = (first >> 1) & 3;
                 let id = word(body, 0).and_then(|topic| word(body, 2 + usize::from(topic))).unwrap_or(0);
+                let length = body.len();
                 let Packet::Publish(publish, properties) = self.read(frame)? else {
                     return Err(Fault::Malformed);
                 };
+                // Only payloads are counted against the room for waiting messages.
+                if length - publish.payload.len() > SMALL_FRAME {
+                    return Err(Fault::TooLarge(String::from_utf8_lossy(&publish.topic).into_owned()));
+                }
                 Ok(Incoming::Publish {
                     qos,
                     id,
                     resent: first & 8 != 0,
-                    alias: properties.and_then(|all| all.topic_alias),
+                    properties: properties.map(Box::new),
                     publish,
                 })
             }

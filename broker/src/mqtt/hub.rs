@@ -4,21 +4,24 @@
 //! with a non-ASCII letter, and it skips a slow reader forward without telling it.
 
 use std::{
-    collections::{BTreeMap, HashMap, HashSet},
+    collections::{HashMap, HashSet},
     sync::Arc,
     time::{Duration, Instant},
 };
 
 use bytes::Bytes;
 use dssp_readings::TopicFilter;
-use rumqttd::protocol::{Packet, Publish};
 
-use super::{codec::Version, outbox::Outbox, users::Rights};
+use super::{
+    codec::Version,
+    outbox::Outbox,
+    post::{Post, Retained},
+    users::Rights,
+};
 
 const MAX_SESSIONS: usize = 10_000;
 const MAX_FILTERS: usize = 256;
 const MAX_FILTER_BYTES: usize = 16 << 10;
-const MAX_RETAINED_BYTES: usize = 4 << 20;
 
 /// The user and the client id, so that one user cannot take over another's session.
 pub(super) type SessionKey = (String, String);
@@ -62,13 +65,7 @@ pub(super) struct Hub {
     sessions: HashMap<SessionKey, Session>,
     /// The connected sessions that have subscribed, which are few beside the sensors.
     readers: HashSet<SessionKey>,
-    retained: BTreeMap<String, Bytes>,
-    retained_bytes: usize,
-}
-
-fn publish_packet(version: Version, topic: &str, payload: &Bytes, retain: bool) -> Bytes {
-    version
-        .encode(Packet::Publish(Publish::new(Bytes::from(topic.to_owned()), payload.clone(), retain), None))
+    retained: Retained,
 }
 
 impl Hub {
@@ -99,13 +96,20 @@ impl Hub {
         self.sessions.get_mut(&link.key).filter(ours)
     }
 
-    pub(super) fn detach(&mut self, link: &Arc<Link>, keep_for: Duration) {
-        let Some(session) = self.session(link) else { return };
-        (session.link, session.expires) = (None, Some(Instant::now() + keep_for));
+    /// Gives when the session will expire, or `None` if a newer connection has it.
+    pub(super) fn detach(&mut self, link: &Arc<Link>, keep_for: Duration) -> Option<Instant> {
+        let (session, expires) = (self.session(link)?, Some(Instant::now() + keep_for));
+        (session.link, session.expires) = (None, expires);
         self.readers.remove(&link.key);
         if keep_for.is_zero() {
             self.sessions.remove(&link.key);
         }
+        expires
+    }
+
+    /// Whether a client has connected again since it left a session that was to expire then.
+    pub(super) fn has_returned(&self, key: &SessionKey, expires: Option<Instant>) -> bool {
+        expires.is_none() || self.sessions.get(key).is_some_and(|session| session.expires != expires)
     }
 
     /// Whether this QoS 2 message was taken before.
@@ -143,40 +147,27 @@ impl Hub {
     }
 
     pub(super) fn replay_retained(&self, link: &Link, filter: &TopicFilter) {
-        for (topic, payload) in self.retained.iter().filter(|(topic, _)| filter.matches(topic)) {
-            link.send(topic, |version| publish_packet(version, topic, payload, true));
+        for post in self.retained.matching(filter) {
+            link.send(&post.topic, |version| post.packet(version, true));
         }
     }
 
     /// Hands a stored message to subscribers.
-    pub(super) fn publish(&mut self, from: &SessionKey, topic: &str, payload: &Bytes, retain: bool) {
-        if retain {
-            self.retain(topic, payload);
+    pub(super) fn publish(&mut self, from: &SessionKey, post: &Post) {
+        let Post { topic, retain, .. } = post;
+        if *retain {
+            self.retained.keep(post);
         }
         let mut encoded: [[Option<Bytes>; 2]; 2] = Default::default();
         for (key, session) in self.readers.iter().filter_map(|key| self.sessions.get_key_value(key)) {
             let wanted = |one: &&Interest| one.filter.matches(topic) && !(one.skip_own && key == from);
             if let (Some(link), Some(interest)) = (&session.link, session.interests.iter().find(wanted)) {
-                let flag = retain && interest.keep_retain;
+                let flag = *retain && interest.keep_retain;
                 link.send(topic, |version| {
                     let shared = &mut encoded[version as usize][usize::from(flag)];
-                    shared.get_or_insert_with(|| publish_packet(version, topic, payload, flag)).clone()
+                    shared.get_or_insert_with(|| post.packet(version, flag)).clone()
                 });
             }
         }
-    }
-
-    fn retain(&mut self, topic: &str, payload: &Bytes) {
-        let weight = |payload: &Bytes| topic.len() + payload.len() + 128;
-        self.retained_bytes -= self.retained.remove(topic).as_ref().map_or(0, weight);
-        if payload.is_empty() {
-            return;
-        }
-        if self.retained_bytes + weight(payload) > MAX_RETAINED_BYTES {
-            return tracing::debug!("not retaining a message: {} MiB are held", MAX_RETAINED_BYTES >> 20);
-        }
-        self.retained_bytes += weight(payload);
-        // A copy, or it would keep the whole read buffer that it came in alive.
-        self.retained.insert(topic.to_owned(), Bytes::copy_from_slice(payload));
     }
 }

@@ -97,7 +97,9 @@ impl<'de> Deserialize<'de> for ListenerConfig {
 impl ListenerConfig {
     pub fn settle(&mut self, directory: &Path) -> Result<()> {
         anchor_all(directory, [&mut self.cert_file, &mut self.key_file, &mut self.users_file]);
-        self.identity().map(drop)
+        self.identity()
+            .map(drop)
+            .context("in the `mqtt` table, as in mqtt = { listen = …, allow_plaintext = true }")
     }
 
     fn identity(&self) -> Result<Option<(&Path, &Path)>> {
@@ -176,7 +178,8 @@ impl Listener {
         let door = config.door()?;
         ensure!(
             door.anonymous || door.users.is_some(),
-            "nobody could use MQTT on {}: add a user with `dssp edge user add`, or set `allow_anonymous = true`",
+            "nobody could use MQTT on {}: add a user with `dssp edge user add`, or set `allow_anonymous \
+             = true`",
             config.listen
         );
         let socket = TcpListener::bind(config.listen).await;

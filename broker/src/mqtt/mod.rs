@@ -6,6 +6,7 @@ mod hub;
 mod intake;
 mod listener;
 mod outbox;
+mod post;
 mod remote;
 mod session;
 mod users;

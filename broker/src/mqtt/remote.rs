@@ -5,7 +5,7 @@ use std::{path::Path, sync::Arc, time::Duration};
 use anyhow::{Context, Result, ensure};
 use rumqttc::{
     NetworkOptions, TlsConfiguration, Transport,
-    v5::{ConnectionError, MqttOptions, mqttbytes::v5::ConnectReturnCode},
+    v5::{ConnectionError, MqttOptions, StateError, mqttbytes::v5::ConnectReturnCode},
 };
 
 /// A broker's address, and what we present to it. It has no `Debug`, as it may hold a password.
@@ -75,8 +75,11 @@ pub fn describe(error: &ConnectionError) -> String {
     match error {
         ConnectionError::ConnectionRefused(
             ConnectReturnCode::NotAuthorized | ConnectReturnCode::BadUserNamePassword,
-        ) => "it refuses the user name or password".to_owned(),
+        ) => "it wants a user name and password that it knows".to_owned(),
         ConnectionError::Io(cause) => cause.to_string(),
+        ConnectionError::MqttState(StateError::Deserialization(_)) => {
+            "its reply is not MQTT 5; if it uses TLS, write mqtts:// and name its authority".to_owned()
+        }
         other => other.to_string(),
     }
 }

@@ -5,9 +5,9 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 use bytes::Bytes;
 use dssp_readings::{TopicFilter, is_topic};
 use rumqttd::protocol::{
-    ConnAck, ConnAckProperties, ConnectReturnCode, Filter, LastWill, Packet, PingResp, PubAck,
-    PubAckProperties, PubAckReason, PubComp, PubCompReason, PubRec, PubRecReason, Publish, RetainForwardRule,
-    SubAck, SubscribeReasonCode, UnsubAck, UnsubAckReason,
+    ConnAck, ConnAckProperties, ConnectReturnCode, Filter, Packet, PingResp, PubAck, PubAckProperties,
+    PubAckReason, PubComp, PubCompReason, PubRec, PubRecReason, Publish, PublishProperties,
+    RetainForwardRule, SubAck, SubscribeReasonCode, UnsubAck, UnsubAckReason,
 };
 use tokio::{
     io::{AsyncRead, AsyncWrite, AsyncWriteExt},
@@ -21,6 +21,7 @@ use super::{
     intake::{Arrival, MAX_PAYLOAD, Message, Receipt},
     listener::Shared,
     outbox::Outbox,
+    post::Post,
 };
 
 pub(super) const HANDSHAKE: Duration = Duration::from_secs(10);
@@ -48,9 +49,12 @@ struct Pending {
     qos: u8,
     id: u16,
     denied: bool,
-    /// For subscribers, with its retain flag.
-    forward: Option<(Message, bool)>,
+    /// For subscribers.
+    forward: Option<Post>,
 }
+
+/// A will, and how long to hold it back.
+type Will = Option<(Post, Duration)>;
 
 struct Client {
     shared: Arc<Shared>,
@@ -61,26 +65,56 @@ struct Client {
 }
 
 pub(super) async fn serve(stream: impl AsyncRead + AsyncWrite, shared: Arc<Shared>) {
+    let Some((client, will)) = connection(stream, shared).await else { return };
+    let Client { shared, link, keep_for, .. } = &client;
+    let expires = shared.hub.lock().detach(link, *keep_for);
+    let Some((will, delay)) = will.map(|(will, delay)| (will, delay.min(*keep_for))) else { return };
+    if !delay.is_zero() {
+        shared.stopping.run_until_cancelled(tokio::time::sleep(delay)).await;
+    }
+    let allowed = link.rights.may_write(&will.topic) && shared.still_holds(&link.rights);
+    let mut hub = shared.hub.lock();
+    if allowed
+        && !shared.stopping.is_cancelled()
+        && (delay.is_zero() || !hub.has_returned(&link.key, expires))
+    {
+        // A will says that its sender is gone. Whatever it holds, it is not a measurement.
+        hub.publish(&link.key, &will);
+    }
+}
+
+/// Runs a connection to its end. Gives its client, if one was admitted, with any will that still stands.
+async fn connection(stream: impl AsyncRead + AsyncWrite, shared: Arc<Shared>) -> Option<(Client, Will)> {
     let (reader, mut writer) = tokio::io::split(stream);
     let mut frames = Frames::new(reader, shared.room.clone());
     let greeting =
         shared.stopping.run_until_cancelled(timeout(HANDSHAKE, frames.next(MAX_CONNECT, HANDSHAKE))).await;
-    let Some(Ok(Ok(frame))) = greeting else { return };
-    let (client, mut will) = match Client::admit(shared, frame).await {
-        Ok(admitted) => admitted,
-        Err(refusal) => {
-            return drop(
-                timeout(FAREWELL, async { writer.write_all(&refusal).await.and(writer.shutdown().await) })
-                    .await,
-            );
+    match Client::admit(shared, greeting?.ok()?.ok()?).await {
+        Ok((client, mut will)) => {
+            converse(&client, frames, writer, &mut will).await;
+            Some((client, will))
         }
-    };
-    let Client { shared, link, .. } = &client;
+        Err(refusal) => {
+            let _ =
+                timeout(FAREWELL, async { writer.write_all(&refusal).await.and(writer.shutdown().await) })
+                    .await;
+            None
+        }
+    }
+}
+
+async fn converse(
+    client: &Client,
+    mut frames: Frames<impl AsyncRead + Unpin>,
+    writer: impl AsyncWrite + Unpin,
+    will: &mut Will,
+) {
+    let Client { shared, link, .. } = client;
     let (queue, pending) = mpsc::channel(WINDOW.into());
-    let converse = async {
+    let exchange = async {
         let read = async {
             tokio::select! {
-                reason = client.read(&mut frames, queue, &mut will) => reason,
+                reason = client.read(&mut frames, queue, will) => reason,
                 () = shared.stopping.cancelled() => Some(SHUTTING_DOWN),
                 () = shared.withdrawn(&link.rights) => Some(NOT_AUTHORIZED),
                 () = link.outbox.kicked.cancelled() => None,
@@ -99,21 +133,14 @@ pub(super) async fn serve(stream: impl AsyncRead + AsyncWrite, shared: Arc<Share
         }
     };
     let written = link.outbox.drain(writer);
-    tokio::pin!(written);
-    {
-        tokio::pin!(converse);
-        tokio::select! {
-            () = &mut converse => {
-                link.outbox.finish();
-                let _ = timeout(FAREWELL, written).await;
-            }
-            // What it sent before it went away is still to be read and stored.
-            _ = &mut written => converse.await,
+    tokio::pin!(written, exchange);
+    tokio::select! {
+        () = &mut exchange => {
+            link.outbox.finish();
+            let _ = timeout(FAREWELL, written).await;
         }
-    }
-    shared.hub.lock().detach(link, client.keep_for);
-    if let Some(will) = will.filter(|_| !shared.stopping.is_cancelled() && shared.still_holds(&link.rights)) {
-        client.publish_will(will);
+        // What it sent before it went away is still to be read and stored.
+        _ = &mut written => exchange.await,
     }
 }
 
@@ -123,10 +150,12 @@ fn connack(version: Version, code: ConnectReturnCode) -> Bytes {
 
 impl Client {
     /// Checks a CONNECT. The error is what to send before closing.
-    async fn admit(shared: Arc<Shared>, frame: bytes::BytesMut) -> Result<(Self, Option<LastWill>), Bytes> {
+    async fn admit(shared: Arc<Shared>, frame: bytes::BytesMut) -> Result<(Self, Will), Bytes> {
         let (version, packet) = (decode_connect(frame).map_err(|_| Bytes::new())?)
             .ok_or_else(|| connack(Version::Three, ConnectReturnCode::RefusedProtocolVersion))?;
-        let Packet::Connect(connect, properties, will, _, login) = packet else { return Err(Bytes::new()) };
+        let Packet::Connect(connect, properties, will, will_properties, login) = packet else {
+            return Err(Bytes::new());
+        };
         let unnamed = connect.client_id.is_empty();
         if connect.client_id.len() > MAX_CLIENT_ID
             || unnamed && !connect.clean_session && version == Version::Three
@@ -170,7 +199,10 @@ impl Client {
         let wants_reasons = version == Version::Five
             && max_packet > 1024
             && properties.is_none_or(|all| all.request_problem_info != Some(0));
-        Ok((Self { shared, link, silence, keep_for, wants_reasons }, will))
+        Ok((
+            Self { shared, link, silence, keep_for, wants_reasons },
+            will.and_then(|will| Post::will(will, will_properties)),
+        ))
     }
 
     fn send(&self, packet: Packet) {
@@ -182,16 +214,17 @@ impl Client {
         &self,
         frames: &mut Frames<impl AsyncRead + Unpin>,
         queue: mpsc::Sender<Pending>,
-        will: &mut Option<LastWill>,
+        will: &mut Will,
     ) -> Option<u8> {
         let mut aliases = HashMap::new();
         loop {
             let frame = frames.next(MAX_PACKET, self.silence).await;
             match frame.and_then(|frame| self.link.version.decode(frame)) {
-                Ok(Incoming::Publish { qos, id, resent, alias, publish }) => {
+                Ok(Incoming::Publish { qos, id, resent, properties, publish }) => {
+                    let topic =
+                        topic_of(&publish, properties.as_ref().and_then(|all| all.topic_alias), &mut aliases);
                     let slot = queue.reserve().await.ok()?;
-                    match self.take((qos, id, resent), topic_of(&publish, alias, &mut aliases), publish).await
-                    {
+                    match self.take((qos, id, resent), topic, publish, properties).await {
                         Ok(pending) => slot.send(pending),
                         Err(reason) => return Some(reason),
                     }
@@ -229,6 +262,7 @@ impl Client {
         (qos, id, resent): (u8, u16, bool),
         topic: Option<String>,
         publish: Publish,
+        properties: Option<Box<PublishProperties>>,
     ) -> Result<Pending, u8> {
         let Shared { intake, hub, .. } = &*self.shared;
         let Some(topic) = topic else {
@@ -267,20 +301,20 @@ impl Client {
                 forward: None,
             });
         }
-        let message = Message { topic, payload: publish.payload, replayed: false };
-        let receipt = intake.submit(Arrival::Message(message.clone())).await;
+        let message = Message { topic: topic.clone(), payload: publish.payload.clone(), replayed: false };
+        let receipt = intake.submit(Arrival::Message(message)).await;
         if qos == 2 {
             hub.lock().set_unreleased(&self.link, id, true);
         }
-        Ok(Pending { receipt, qos, id, denied: false, forward: Some((message, publish.retain)) })
+        Ok(Pending { receipt, qos, id, denied: false, forward: Some(Post::new(topic, publish, properties)) })
     }
 
     /// Returns when the reader has ended and all is acknowledged, or when the store has stopped.
     async fn acknowledge(&self, mut queue: mpsc::Receiver<Pending>) {
         while let Some(Pending { receipt, qos, id: pkid, denied, forward }) = queue.recv().await {
             let Ok(rejected) = receipt.await else { return };
-            if let Some((message, retain)) = forward {
-                self.shared.hub.lock().publish(&self.link.key, &message.topic, &message.payload, retain);
+            if let Some(post) = forward {
+                self.shared.hub.lock().publish(&self.link.key, &post);
             }
             if qos == 1 {
                 let reason = if denied { PubAckReason::NotAuthorized } else { PubAckReason::Success };
@@ -329,15 +363,6 @@ impl Client {
             false => UnsubAckReason::NoSubscriptionExisted,
         };
         self.send(Packet::UnsubAck(UnsubAck { pkid, reasons: filters.iter().map(remove).collect() }, None));
-    }
-
-    fn publish_will(&self, will: LastWill) {
-        let topic = String::from_utf8(will.topic.into()).ok();
-        let Some(topic) = topic.filter(|topic| is_topic(topic) && self.link.rights.may_write(topic)) else {
-            return;
-        };
-        // A will says that its sender is gone. Whatever it holds, it is not a measurement.
-        self.shared.hub.lock().publish(&self.link.key, &topic, &will.message, will.retain);
     }
 }
 

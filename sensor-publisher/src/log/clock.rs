@@ -107,7 +107,10 @@ impl Clock {
             let Some(index) = all().find(is_part) else { break };
             self.parts.push(index);
         }
-        let at_midnight = |cell: &str| matches!(parse(cell), Some(Written::Local(time)) if time.time() == jiff::civil::Time::MIN);
+        let at_midnight = |cell: &str| match parse(cell) {
+            Some(Written::Local(time)) => time == time.start_of_day(),
+            _ => false,
+        };
         let needs_clock = match main
             .filter(|main| self.parts.len() <= 3 || !layout.mostly(*main, is_date_alone))
         {
@@ -126,7 +129,8 @@ impl Clock {
                      (`excel` for a spreadsheet's days, `%s` for seconds since 1970), or other columns with --time"
                 ),
                 None => bail!(
-                    "no column holds a date and time; name it with --time, or use --time none for the time of arrival"
+                    "no column holds a date and time; name it with --time, or use --time none for the \
+                     time of arrival"
                 ),
             },
         };
@@ -146,7 +150,8 @@ impl Clock {
                 others().find(|index| plain(name(*index)) == "time" && layout.cells(*index).next().is_some()),
             ) {
                 bail!(
-                    "{:?} holds no time of day that is known; name the columns with --time, and their pattern with --time-format",
+                    "{:?} holds no time of day that is known; name the columns with --time, and their \
+                     pattern with --time-format",
                     name(unread)
                 );
             }

@@ -142,7 +142,10 @@ impl Columns {
         // `P1` and `P2` could be anything, except beside these.
         let community = names.iter().any(|name| ["durp1", "sensortype"].contains(&name.as_str()));
         // Beside `Temp A` and `Temp B`, `Temp F` is one more probe.
-        let is_probe = |name: &String, letter: &str| matches!(self.vocabulary.identify(name), Named::Quantity(found) if found.probe == letter);
+        let is_probe = |name: &String, letter: &str| match self.vocabulary.identify(name) {
+            Named::Quantity(found) => found.probe == letter,
+            _ => false,
+        };
         let lettered = ["a", "b"].iter().all(|letter| layout.names.iter().any(|name| is_probe(name, letter)));
         let recognise = |index: usize| match self.vocabulary.identify(&layout.names[index]) {
             _ if other.contains(&index) => None,
@@ -193,11 +196,13 @@ impl Columns {
                 .filter(|(from, to)| unit::Conversion::between(from, to).is_none())
             {
                 Some((from, _)) if by_hand => bail!(
-                    "{name:?} is in {from:?}, which is not a unit of {kind}; give one with --column '{name}={kind}:UNIT'"
+                    "{name:?} is in {from:?}, which is not a unit of {kind}; give one with --column \
+                     '{name}={kind}:UNIT'"
                 ),
                 Some((from, _)) => self.skipped.push(format!("{name} (in {from}, no unit of {kind})")),
                 None => {
-                    // With --sensor, the user has named what was chosen; otherwise a later run may choose another column.
+                    // With --sensor, the user has named what was chosen. Otherwise a later run may
+                    // choose another column.
                     let rivals = |other: &usize| {
                         options.sensor.is_none() || chosen.iter().any(|(taken, _)| taken == other)
                     };

@@ -5,8 +5,9 @@ use dssp_readings::{Named, Vocabulary};
 
 use super::{Options, layout::Layout};
 
-const TIME: &str = "time timestamp date datetime ts epoch unixtime unix utc created measured recorded changed zeit \
-                    zeitstempel datum uhrzeit fecha hora heure horodatage tijd data czas дата время 日時 时间";
+const TIME: &str = "\
+    time timestamp date datetime ts epoch unixtime unix utc created measured recorded changed zeit \
+    zeitstempel datum uhrzeit fecha hora heure horodatage tijd data czas дата время 日時 时间";
 /// The year, month, day, hour, minute and second. The first `mm` is the month.
 pub(super) const TIME_PARTS: [&str; 6] = [
     "yyyy yy year yr jahr",
@@ -17,9 +18,10 @@ pub(super) const TIME_PARTS: [&str; 6] = [
     "ss sec second",
 ];
 /// Best first.
-pub(super) const SENSOR: &str = "sensorid sensorindex sensor sensorname deviceid device devicename mac macaddress stationid \
-                                 station stn stationname stationsid siteno nodeid node moteid probe logger entityid \
-                                 location locationname site room place";
+pub(super) const SENSOR: &str = "\
+    sensorid sensorindex sensor sensorname deviceid device devicename mac macaddress stationid station \
+    stn stationname stationsid siteno nodeid node moteid probe logger entityid location locationname \
+    site room place";
 pub(super) const KIND: &str =
     "kind parameter quantity field measurement variable metric type valuetype entityid";
 pub(super) const VALUE: &str = "value reading state";

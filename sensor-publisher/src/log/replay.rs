@@ -166,7 +166,8 @@ impl Replay<'_> {
                 Figure::Unreadable => format!("{cell:.60?} in {} is not a number", column.name),
                 Figure::Value(..) if !is_label(&sensor, MAX_SENSOR_NAME) => {
                     format!(
-                        "the sensor's name {sensor:.60?} has over {MAX_SENSOR_NAME} bytes, or a control character"
+                        "the sensor's name {sensor:.60?} has over {MAX_SENSOR_NAME} bytes, or a control \
+                         character"
                     )
                 }
                 Figure::Value(..) if sensor.contains('\u{fffd}') => {

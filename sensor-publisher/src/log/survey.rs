@@ -125,7 +125,8 @@ impl Marks {
             ((false, false), Some(('.', _))) if !self.hundreds => Ok('.'),
             (_, Some((mark, cell))) => {
                 bail!(
-                    "in {cell:?}, `{mark}` could be a decimal mark or part thousands; say which is the decimal mark with --decimal comma or --decimal point"
+                    "in {cell:?}, `{mark}` could be a decimal mark or part thousands; say which is the \
+                     decimal mark with --decimal comma or --decimal point"
                 )
             }
         }
@@ -180,7 +181,8 @@ impl Survey {
                 (&layout.names[values.index], options.decimal.map_or_else(|| own.decimal(&marks), Ok)?);
             if 2 * own.too_low > own.values && columns.units.is_none() && (decimal == '.' || own.comma) {
                 bail!(
-                    "{name:?} has no unit, and is too low for hPa; give one with --column '{name}=pressure:kPa', or inHg, psi or bar"
+                    "{name:?} has no unit, and is too low for hPa; give one with --column \
+                     '{name}=pressure:kPa', or inHg, psi or bar"
                 );
             }
             let pascals = 2 * own.in_pascals > own.values;

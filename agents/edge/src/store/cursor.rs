@@ -41,7 +41,8 @@ impl Cursor {
     pub(crate) fn advance(&mut self, db: &Connection, sink: &mut impl Sink) -> Result<bool> {
         let (series, (time, value)) = (self.series, self.after);
         let mut fresh = db.prepare_cached(
-            "SELECT time, value FROM fresh WHERE series = ? AND (time, value) > (?, ?) AND time < ? ORDER BY time, value",
+            "SELECT time, value FROM fresh WHERE series = ? AND (time, value) > (?, ?) AND time < ? \
+             ORDER BY time, value",
         )?;
         let mut fresh =
             fresh.query_map((series, time, value, sink.end()), |row| Position::try_from(row))?.peekable();

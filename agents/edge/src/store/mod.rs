@@ -104,7 +104,8 @@ impl Store {
         for (kind, unit) in units.iter().filter(|(kind, unit)| stored.get(*kind) != Some(unit)) {
             if let Some(old) = stored.get(kind).filter(|_| self.catalog.read().of(kind).next().is_some()) {
                 anyhow::bail!(
-                    "the store holds `{kind}` in {old:?}, so its unit cannot become {unit:?}; declare a new kind"
+                    "the store holds `{kind}` in {old:?}, so its unit cannot become {unit:?}; declare a \
+                     new kind"
                 );
             }
             let sql = "INSERT INTO kinds VALUES (?1, ?2, 1) ON CONFLICT DO UPDATE SET unit = ?2";

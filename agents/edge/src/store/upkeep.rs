@@ -111,7 +111,8 @@ impl Store {
         if used <= cap {
             return Ok(());
         }
-        let sql = "SELECT first, last, length(times) + length(vals) + length(seqs) FROM blocks JOIN block_data ON id = data";
+        let sql = "SELECT first, last, length(times) + length(vals) + length(seqs) FROM blocks JOIN \
+                   block_data ON id = data";
         let blocks: Vec<(i64, i64, f64)> = rows(&self.db, sql, [], |row| row.try_into())?;
         let bytes_before = |time: i64| {
             let share =

@@ -274,7 +274,8 @@ impl Change<'_> {
             &entry.sample,
             entry.received.micros(),
         ))?;
-        let sql = "DELETE FROM rejects WHERE rowid <= (SELECT rowid FROM rejects ORDER BY rowid DESC LIMIT 1 OFFSET ?)";
+        let sql = "DELETE FROM rejects WHERE rowid <= (SELECT rowid FROM rejects ORDER BY rowid DESC \
+                   LIMIT 1 OFFSET ?)";
         self.db.prepare_cached(sql)?.execute([MAX_REJECTS])?;
         Ok(())
     }
