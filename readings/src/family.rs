@@ -176,7 +176,7 @@ pub(crate) fn route(topic: &str, payload: &Value) -> Route {
         [.., "BTtoMQTT", device, name] => Route::of("OpenMQTTGateway", &[device], &[name]).echoing(),
 
         ["homie", "5", device, node, name] | ["homie", device, node, name] => {
-            Route::of("Homie", &[device, node], &[name])
+            Route::of("Homie", &[device], &[node, name])
         }
 
         [ref node @ .., "sensor", name, "state"] if !node.is_empty() => Route::of("ESPHome", node, &[name]),

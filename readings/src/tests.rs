@@ -131,6 +131,8 @@ fn messages_beyond_the_samples_are_read() {
         lab | [{"bn": "urn:dev:mac:01:", "n": "probe", "u": "K", "v": 293.15}, {"n": "temperature", "u": "C", "v": 1}] | urn:dev:mac:01/probe temperature 20; !bad_unit
         t | temperature,room=a value=20 1773480413\ntemperature,room=b value=21 1773480413000 | t/room=a temperature 20 @2026-03-14T09:26:53Z; t/room=b temperature 21 @2026-03-14T09:26:53Z
         homie/5/d/n/humidity | 40 | d/n humidity 40
+        homie/d/temperature/degrees | 21 | d temperature 21
+        homie/d/temperature/battery | 90 |
         home/gw/BTtoMQTT/A4 | {"id": "A4", "tempf": "74.3", "tempc": "23.5", "pres": 1001} | A4 temperature 23.5; A4 pressure 1001
         home/gw/SYStoMQTT | {"tempc": 51} |
         temperature/kitchen | 19 | kitchen temperature 19

@@ -13,12 +13,12 @@ const PHRASES: &[(&str, &str)] = &[
     (
         "temperature",
         "temperature|temp|temperatur|temperatura|température|temperatuur|atmp|wtmp|airtemp|tair|tmp|\
-         celsius:Cel|fahrenheit:degF|air tc:Cel|tempinf:degF|温度|気温|\
+         celsius:Cel|fahrenheit:degF|air tc:Cel|温度|気温|\
          температура|tempc:Cel|tempf:degF|t c:Cel|t f:degF",
     ),
     (
         "humidity",
-        "humidity|hum|humi|humid|rh|relhum|rhum|humidityin|luchtvochtigheid|\
+        "humidity|hum|humi|humid|rh|relhum|rhum|luchtvochtigheid|\
          luftfeuchtigkeit|luftfeuchte|feuchte|humidité|humedad|湿度|влажность",
     ),
     (
@@ -91,9 +91,11 @@ pub(crate) fn words(name: &str) -> Vec<String> {
             _ => words.push(c.to_lowercase().collect()),
         }
     }
-    // German runs its words together, as in `Außentemperatur`.
+    // German runs its words together, as in `Außentemperatur`, and so do Ecowitt's keys.
     let parted = |word: String| match word.strip_suffix("temperatur").filter(|head| !head.is_empty()) {
         Some(head) => vec![head.to_owned(), "temperatur".to_owned()],
+        None if word == "tempinf" => vec!["tempf".to_owned(), "indoor".to_owned()],
+        None if word == "humidityin" => vec!["humidity".to_owned(), "indoor".to_owned()],
         None => vec![word],
     };
     words.into_iter().flat_map(parted).collect()
@@ -185,8 +187,10 @@ impl Vocabulary {
     /// The phrase that says what a name measures, and where it is. In `co2_sensor_temperature`, that is the last.
     fn find(&self, words: &[String]) -> Option<(&Phrase, usize)> {
         let all = || {
-            let at = |phrase: &Phrase| words.windows(phrase.words.len()).position(|run| run == phrase.words);
-            self.phrases.iter().filter_map(move |phrase| Some((phrase, at(phrase)?)))
+            self.phrases.iter().flat_map(|phrase| {
+                let runs = words.windows(phrase.words.len()).enumerate();
+                runs.filter(|(_, run)| **run == phrase.words).map(move |(at, _)| (phrase, at))
+            })
         };
         let (last, _) = all().min_by_key(|(phrase, at)| {
             let end = at + phrase.words.len();
@@ -281,6 +285,8 @@ mod tests {
             ("pm2_5_ug_m3", "pm25", Some("ugm3"), ""),
             ("PM10", "pm10", None, ""),
             ("co2_sensor_temperature", "temperature", None, "co_2"),
+            ("temp_humidity_sensor_humidity", "humidity", None, "temp_humidity"),
+            ("tempinf", "temperature", Some("degF"), "indoor"),
             ("Humidity (%RH)", "humidity", Some("rh"), ""),
             ("max6675_temperature", "temperature", None, "max_6675"),
             ("high_tunnel_temperature", "temperature", None, "high_tunnel"),

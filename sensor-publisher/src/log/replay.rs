@@ -177,6 +177,9 @@ impl Replay<'_> {
                     let unit = suffix.or(stated).or(implied.map(str::to_owned));
                     if unit.as_ref().is_none_or(fits) {
                         column.readings += 1;
+                        if unit.is_some() && unit != values.unit && implied.is_none() {
+                            "as each row says".clone_into(&mut column.unit);
+                        }
                         column.range = Some(
                             column
                                 .range

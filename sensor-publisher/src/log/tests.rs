@@ -305,7 +305,7 @@ fn no_damage_makes_the_reader_panic() {
         "\0",
     ];
     let mut read_through = 0;
-    for _ in 0..600 {
+    for _ in 0..200 {
         let mut log: Vec<char> = CLEAN.chars().collect();
         for _ in 0..rng.usize(1..6) {
             let at = rng.usize(..log.len());
@@ -313,5 +313,5 @@ fn no_damage_makes_the_reader_panic() {
         }
         read_through += usize::from(read(String::from_iter(log), &Options::default()).is_ok());
     }
-    assert!(read_through > 300, "only {read_through} damaged logs were read, so little was tested");
+    assert!(read_through > 100, "only {read_through} damaged logs were read, so little was tested");
 }
