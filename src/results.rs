@@ -55,12 +55,9 @@ impl Column {
     fn cell(self, row: &Row, format: Format) -> Option<String> {
         let text = |text: &str| if format == Format::Csv { csv_text(text) } else { text.to_owned() };
         // Ten significant digits are enough to read; CSV and JSON have them all.
-        let short = |number: f64| {
-            format!("{number:.9e}")
-                .parse()
-                .ok()
-                .filter(|_| format == Format::Table && number.abs() < 1e10)
-                .unwrap_or(number)
+        let short = |number: f64| match format {
+            Format::Table if number.abs() < 1e10 => format!("{number:.9e}").parse().unwrap_or(number),
+            _ => number,
         };
         match self {
             Self::Time => row.time.map(|time| time.to_string()),

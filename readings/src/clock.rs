@@ -64,7 +64,8 @@ pub fn zone(name: &str) -> Result<TimeZone, String> {
     })
 }
 
-pub(crate) fn micros(time: Timestamp) -> i64 {
+/// Microseconds since 1970, rounded down.
+pub fn micros(time: Timestamp) -> i64 {
     time.as_nanosecond().div_euclid(1000) as i64
 }
 

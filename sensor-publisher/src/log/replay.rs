@@ -4,7 +4,12 @@ use std::{collections::HashMap, sync::Arc};
 
 use anyhow::Result;
 use dssp_protocol::{Location, MAX_SENSOR_NAME, is_label};
-use dssp_readings::{Named, clock::FAR_FUTURE, number, unit::Conversion};
+use dssp_readings::{
+    Named,
+    clock::{FAR_FUTURE, micros},
+    number,
+    unit::Conversion,
+};
 use dssp_schemas::{Kind, Time};
 use jiff::civil::DateTime;
 
@@ -75,7 +80,6 @@ impl Replay<'_> {
     /// In the hour that the clocks repeat, a local time means whichever instant follows the row before.
     fn instant(&mut self, local: DateTime, sensor: &str) -> Option<i64> {
         let either = || self.log.survey.zone.to_ambiguous_timestamp(local);
-        let micros = |time: jiff::Timestamp| time.as_nanosecond().div_euclid(1000) as i64;
         let (usual, later) = (micros(either().compatible().ok()?), micros(either().later().ok()?));
         if self.log.survey.zone.to_fixed_offset().is_ok() {
             return Some(usual);

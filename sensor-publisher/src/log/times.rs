@@ -70,7 +70,7 @@ pub(super) enum Written {
 }
 
 fn exact(time: DateTime, offset: Offset) -> Option<Written> {
-    Some(Written::Exact(offset.to_timestamp(time).ok()?.as_nanosecond().div_euclid(1000) as i64))
+    Some(Written::Exact(clock::micros(offset.to_timestamp(time).ok()?)))
 }
 
 /// Whether a cell holds a date in some order. A number alone does not count.
