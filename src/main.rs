@@ -9,11 +9,13 @@ mod query;
 mod results;
 mod roles;
 mod site;
+mod standing;
+mod tail;
 
 use std::{path::PathBuf, process::ExitCode};
 
 use anyhow::{Context, Result};
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, CommandFactory, Parser, Subcommand};
 use dssp_client::{Client, Profile};
 
 /// Query many organisations' sensors by area, with a tail-latency promise on every query.
@@ -25,6 +27,9 @@ struct Cli {
     /// How much to log: error, warn, info or debug
     #[arg(long, global = true, env = "DSSP_LOG", value_name = "LEVEL", help_heading = "Logging")]
     log: Option<tracing::Level>,
+    /// How to write the log: as text, or as one JSON object a line
+    #[arg(long, global = true, env = "DSSP_LOG_FORMAT", value_name = "FORMAT", value_parser = ["text", "json"], help_heading = "Logging")]
+    log_format: Option<String>,
     #[command(subcommand)]
     command: Command,
 }
@@ -37,10 +42,12 @@ enum Command {
     Up(site::Up),
     /// Send a log file, this machine's sensor devices, or simulated sensors over MQTT
     Publish(publish::Publish),
-    /// Ask a service for readings or aggregates
-    Query(query::Ask),
-    /// Show the results of published queries as they come
-    Tail(query::Tail),
+    /// Ask a service for readings or aggregates, once or as a standing query
+    Query(Box<query::Ask>),
+    /// Show the results of standing and published queries as they come
+    Tail(tail::Tail),
+    /// List, change and cancel standing queries
+    Standing(standing::Manage),
     /// Find the domains that offer a kind in an area or place
     Discover(market::Discover),
     /// Create, change and end a buyer's services
@@ -61,6 +68,8 @@ enum Command {
     Cert(roles::Cert),
     /// Print the public half of a key
     Key(roles::ShowKey),
+    /// Print the script that completes commands in a shell
+    Completions { shell: clap_complete::Shell },
 }
 
 /// Which buyer a command acts for.
@@ -92,6 +101,7 @@ async fn run(command: Command) -> Result<ExitCode> {
         Command::Up(args) => args.run().await,
         Command::Publish(args) => args.run().await,
         Command::Tail(args) => args.run().await,
+        Command::Standing(args) => args.run().await,
         Command::Discover(args) => args.run().await,
         Command::Service(args) => args.run().await,
         Command::Usage(args) => args.run().await,
@@ -102,14 +112,21 @@ async fn run(command: Command) -> Result<ExitCode> {
         Command::Registry(args) => args.run().await,
         Command::Cert(args) => args.run(),
         Command::Key(args) => args.run(),
+        Command::Completions { shell } => {
+            // The library panics if its reader has gone.
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "dssp", &mut script);
+            output::line(String::from_utf8_lossy(&script).trim_end())
+        }
     };
     done.map(|()| ExitCode::SUCCESS)
 }
 
 fn main() -> ExitCode {
-    let Cli { log, command } = Cli::parse();
+    let Cli { log, log_format, command } = Cli::parse();
+    let json = log_format.is_some_and(|format| format == "json");
     let quiet = matches!(command, Command::Demo(_) | Command::Up(_));
-    process::prepare(log.unwrap_or(if quiet { tracing::Level::WARN } else { tracing::Level::INFO }));
+    process::prepare(log.unwrap_or(if quiet { tracing::Level::WARN } else { tracing::Level::INFO }), json);
     let outcome = tokio::runtime::Runtime::new().map_err(Into::into).and_then(|runtime| {
         let outcome = runtime.block_on(run(command));
         runtime.shutdown_timeout(std::time::Duration::from_secs(2));
@@ -119,7 +136,11 @@ fn main() -> ExitCode {
         if output::is_broken_pipe(&error) {
             return ExitCode::SUCCESS;
         }
-        output::note(format_args!("error: {error:#}"));
+        if json {
+            tracing::error!("{error:#}");
+        } else {
+            output::note(format_args!("error: {error:#}"));
+        }
         ExitCode::FAILURE
     })
 }

@@ -6,17 +6,22 @@ use anyhow::Result;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tracing::Level;
-use tracing_subscriber::{filter::Targets, layer::SubscriberExt, util::SubscriberInitExt};
+use tracing_subscriber::{Layer, filter::Targets, layer::SubscriberExt, util::SubscriberInitExt};
 
-pub(crate) fn prepare(level: Level) {
-    // Only our own crates log: libraries' debug output can hold keys and payloads.
-    let ours =
-        Targets::new().with_target("dssp", level).with_target("dssp_edge::store", level.max(Level::INFO));
+pub(crate) fn prepare(level: Level, json: bool) {
+    // Only our own crates log: libraries' debug output can hold keys and payloads. A site logs only
+    // warnings unless asked, but the removal of readings is never silent.
+    let removals = if level == Level::WARN { Level::INFO } else { level };
+    let ours = Targets::new().with_target("dssp", level).with_target("dssp_edge::store", removals);
     let lines = tracing_subscriber::fmt::layer()
         .with_writer(std::io::stderr)
         .with_target(false)
         .log_internal_errors(false);
-    tracing_subscriber::registry().with(lines.with_ansi(std::io::stderr().is_terminal())).with(ours).init();
+    let lines = match json {
+        true => lines.json().flatten_event(true).with_span_list(false).boxed(),
+        false => lines.with_ansi(std::io::stderr().is_terminal()).boxed(),
+    };
+    tracing_subscriber::registry().with(lines).with(ours).init();
 
     // The usual soft limit, 256 or 1,024, is below what an edge with many sensors needs.
     let Rlimit { current, maximum } = getrlimit(Resource::Nofile);

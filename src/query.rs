@@ -1,25 +1,28 @@
-//! `dssp query` and `dssp tail`.
+//! `dssp query`.
 
 use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::Args;
+use dssp_protocol::Trace;
 use dssp_schemas::{
     Aggregate, Answer, By, Code, Error, Promise, Query, QueryId, ServiceName, Span, Status, Time,
 };
 
 use crate::{
     ProfileArg,
-    output::{self, Format, FormatArg, note},
+    output::{self, Format, note},
     place::Where,
     process::Stop,
     results,
+    standing::Repeat,
 };
 
 const PARTIAL: u8 = 3;
 const INTERRUPTED: i32 = 130;
 
 #[derive(Args)]
+#[command(group(clap::ArgGroup::new("figures").args(["agg", "when"]).multiple(true)))]
 pub(crate) struct Ask {
     /// The service to ask. Under `dssp up` there is one for each kind, such as `temperature`
     service: ServiceName,
@@ -34,14 +37,14 @@ pub(crate) struct Ask {
     /// The end of the range, not included
     #[arg(long, value_name = "TIME")]
     to: Option<Time>,
-    /// Any of count, sum, min, max and mean, with commas between
+    /// Any of count, sum, min, max, mean and quantiles such as p95, with commas between
     #[arg(long, value_name = "LIST", value_delimiter = ',')]
     agg: Vec<Aggregate>,
     /// One row for each such span, aligned to the Unix epoch
     #[arg(long, value_name = "DURATION", requires = "agg")]
     bucket: Option<Span>,
     /// One row for each domain, area or sensor
-    #[arg(long, value_name = "KEY", requires = "agg")]
+    #[arg(long, value_name = "KEY", requires = "figures")]
     by: Option<By>,
     /// Such as p99=500ms, or `none` for best effort [default: the service's own]
     #[arg(long)]
@@ -58,11 +61,16 @@ pub(crate) struct Ask {
     /// Choose the query's id
     #[arg(long)]
     id: Option<QueryId>,
+    /// A W3C trace to carry through every hop
+    #[arg(long, env = "TRACEPARENT", value_name = "HEADER")]
+    traceparent: Option<String>,
     /// How to print the result
     #[arg(long, value_enum, default_value_t)]
     format: Format,
     #[command(flatten)]
     profile: ProfileArg,
+    #[command(flatten)]
+    repeat: Repeat,
 }
 
 impl Ask {
@@ -73,7 +81,10 @@ impl Ask {
         (query.last, query.from, query.to) = (self.last, self.from, self.to);
         (query.aggregate, query.bucket, query.by) = (self.agg.clone(), self.bucket, self.by);
         (query.slo, query.timeout, query.explain) = (self.slo, self.timeout, self.explain);
-        query.check()?;
+        match self.repeat.standing(&query) {
+            Some(standing) => standing.check()?,
+            None => query.check()?,
+        }
         Ok(query)
     }
 
@@ -92,10 +103,25 @@ impl Ask {
             Ok(query) => query,
             Err(why) => return self.fail(Error::new(Code::BAD_QUERY, format_args!("{why:#}"))),
         };
-        let client = match self.profile.connect().await {
+        let mut client = match self.profile.connect().await {
             Ok(client) => client,
             Err(why) => return self.fail(Error::new(Code::NO_ANSWER, format_args!("{why:#}"))),
         };
+        client.trace = self.traceparent.as_ref().and_then(|header| header.parse::<Trace>().ok());
+        if let Some(standing) = self.repeat.standing(&query) {
+            match client.stand(&self.service, &standing).await {
+                Ok(listing) if self.format == Format::Json => output::line(serde_json::to_string(&listing)?)?,
+                Ok(listing) => {
+                    note(format_args!(
+                        "Made the {} query. Follow it with `dssp tail --id {id}`, and end it with `dssp standing cancel {id}`.",
+                        listing.style
+                    ));
+                    output::line(id)?;
+                }
+                Err(error) => return self.fail(error),
+            }
+            return Ok(ExitCode::SUCCESS);
+        }
         if self.publish {
             let shown = if self.format == Format::Json {
                 serde_json::json!({ "id": id }).to_string()
@@ -120,53 +146,5 @@ impl Ask {
             Status::Partial => PARTIAL.into(),
             _ => ExitCode::FAILURE,
         })
-    }
-}
-
-#[derive(Args)]
-pub(crate) struct Tail {
-    /// Only this service's results
-    service: Option<ServiceName>,
-    /// Exit after this many results
-    #[arg(long, value_name = "N")]
-    count: Option<u64>,
-    #[command(flatten)]
-    format: FormatArg,
-    #[command(flatten)]
-    profile: ProfileArg,
-}
-
-impl Tail {
-    pub(crate) async fn run(self) -> Result<()> {
-        let _on_signal = Stop::catch()?.exit_after(0, async {});
-        let (mut client, mut shown) = (self.profile.connect().await?, 0);
-        if let Some(name) = &self.service
-            && let Err(why) = client.service(name).await
-            && !why.is::<dssp_broker::nats::LinkError>()
-        {
-            return Err(why);
-        }
-        let format = if self.format.is_json() { Format::Json } else { Format::Table };
-        loop {
-            if let Ok(mut tail) = client.tail(self.service.as_ref()).await {
-                note(format_args!("Listening for the results of `{}`", client.buyer()));
-                while self.count != Some(shown) {
-                    let Ok(mut pages) = tail.next().await else { break };
-                    results::print(&mut pages, None, format).await?;
-                    shown += 1;
-                }
-            }
-            if self.count == Some(shown) {
-                return Ok(());
-            }
-            note("The connection is lost, and results are missed until it is back");
-            // A site that is started again has another port, so the profile is read each time.
-            client = loop {
-                tokio::time::sleep(std::time::Duration::from_millis(500)).await;
-                if let Ok(client) = self.profile.connect().await {
-                    break client;
-                }
-            };
-        }
     }
 }

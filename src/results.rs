@@ -3,8 +3,8 @@
 use std::io::{self, BufWriter, Write};
 
 use anyhow::Result;
-use dssp_client::Pages;
-use dssp_schemas::{Aggregate, Answer, By, Explain, Query, Row, Status};
+use dssp_client::{JsonPages, Pages};
+use dssp_schemas::{Aggregate, Answer, By, Event, Explain, Query, Row, Status};
 
 use crate::output::{self, Format, csv_line, csv_text, note, or_dash, printable, row, some};
 
@@ -71,20 +71,24 @@ impl Column {
 }
 
 /// Prints every page, and gives how the result ended. Without `query`, it is one of a stream.
-pub(crate) async fn print(pages: &mut Pages<'_>, query: Option<&Query>, format: Format) -> Result<Status> {
+pub(crate) async fn print(pages: &mut Pages, query: Option<&Query>, format: Format) -> Result<Status> {
     let (mut out, mut columns) = (BufWriter::new(io::stdout()), query.map(Column::of_query));
-    let (mut count, mut number, mut status) = (0, 0, Status::Error);
+    let (mut count, mut number, mut status, mut json) = (0, 0, Status::Error, JsonPages::default());
     while let Some(mut page) = pages.next().await {
         let (last, first_rows) = (page.status != Status::More, count == 0);
         if number == 0 && query.is_none() && format == Format::Table {
-            writeln!(out, "{} {}", or_dash(page.service.as_ref()), or_dash(page.id.as_ref()))?;
+            writeln!(out, "{}", title(&page))?;
+            if !page.events.is_empty() {
+                writeln!(out, "{}", events(&page.events))?;
+            }
         }
         columns = columns.or_else(|| page.rows.first().map(Column::of_row));
         let columns = columns.as_deref().unwrap_or_default();
         let headings: Vec<String> = columns.iter().map(|column| column.heading()).collect();
         match format {
-            Format::Json if last && number == 0 => writeln!(out, "{}", serde_json::to_string(&page)?)?,
-            Format::Json => json_page(&mut out, &mut page, number == 0, first_rows)?,
+            Format::Json => {
+                out.write_all(&[&json.write(&mut page)[..], if last { b"\n" } else { b"" }].concat())?
+            }
             Format::Csv if page.status != Status::Error => {
                 if number == 0 {
                     csv_line(
@@ -121,20 +125,25 @@ pub(crate) async fn print(pages: &mut Pages<'_>, query: Option<&Query>, format: 
     Ok(status)
 }
 
-/// One object for the whole result. Its rows come first, as its status is known only at the end.
-fn json_page(out: &mut impl Write, page: &mut Answer, first: bool, first_rows: bool) -> Result<()> {
-    out.write_all(if first { b"{\"rows\":[" } else { b"" })?;
-    for (index, row) in page.rows.iter().enumerate() {
-        out.write_all(if index == 0 && first_rows { b"" } else { b"," })?;
-        out.write_all(&serde_json::to_vec(row)?)?;
-    }
-    if page.status != Status::More {
-        let (rows, _) = (std::mem::take(&mut page.rows), page.chunk.take());
-        let rest = serde_json::to_string(&page)?;
-        writeln!(out, "],{}", rest[1..].replace(",\"rows\":[]}", "}"))?;
-        page.rows = rows;
-    }
-    Ok(())
+/// Says whose a result is, among others.
+fn title(answer: &Answer) -> String {
+    let parts = [
+        answer.service.as_ref().map(ToString::to_string),
+        answer.id.as_ref().map(ToString::to_string),
+        answer.number.map(|number| format!("#{number}")),
+        answer.round.map(|round| round.to_string()),
+        answer.skipped.map(|rounds| format!("(rounds skipped: {rounds})")),
+    ];
+    parts.into_iter().flatten().collect::<Vec<_>>().join(" ")
+}
+
+fn events(events: &[Event]) -> String {
+    let rows = events.iter().map(|one| {
+        let (domain, area, sensor) =
+            (or_dash(one.domain.as_ref()), or_dash(one.area.as_ref()), or_dash(one.sensor.as_ref()));
+        row![one.event, one.since, domain, area, sensor, or_dash(one.value), or_dash(one.reason.as_ref())]
+    });
+    output::render(&["event", "since", "domain", "area", "sensor", ">value", "reason"], rows)
 }
 
 /// What follows the rows. In a table it is part of the output, and beside CSV it is a remark.
@@ -165,7 +174,9 @@ fn conclude(answer: &Answer, rows: usize, format: Format, streaming: bool) -> Re
             let summary = format!(
                 "{}: {} from {} in {:.1} ms, {promise}",
                 if answer.status == Status::Complete { "complete" } else { "PARTIAL" },
-                if rows == 0 {
+                if !answer.events.is_empty() {
+                    format!("events in {}", or_dash(answer.unit.as_ref()))
+                } else if rows == 0 {
                     "no data".to_owned()
                 } else {
                     format!(

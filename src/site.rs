@@ -11,7 +11,7 @@ use dssp_client::{Client, Profile};
 use dssp_files::config::load;
 use dssp_schemas::{Aggregate, Span, Status};
 use dssp_site::{
-    Site,
+    Site, SiteConfig,
     demo::{self, CLASSES, Mix},
 };
 
@@ -32,6 +32,11 @@ fn remember(site: &Site) -> Result<()> {
     site.announce()
 }
 
+fn consoles(site: &Site, config: &SiteConfig) -> Result<()> {
+    line("")?;
+    table(&["console", "link"], site.consoles(config).into_iter().map(|(whose, link)| row![whose, link]))
+}
+
 #[derive(Args)]
 pub(crate) struct Up {
     /// The site file: [[domain]] tables, each with its [[domain.edge]] tables
@@ -50,12 +55,13 @@ impl Up {
         remember(&site)?;
         let edges = site.endpoints.mqtt.iter().map(|(edge, address)| row![edge, address]);
         // A site must not stop because nobody reads its output.
-        let _unread = table(&["edge", "mqtt"], edges).and_then(|()| {
-            line(format_args!(
-                "\nReady on {}. Try `dssp query temperature` in another terminal; Ctrl-C stops it.",
-                site.endpoints.nats
-            ))
-        });
+        let _unread =
+            table(&["edge", "mqtt"], edges).and_then(|()| consoles(&site, &config)).and_then(|()| {
+                line(format_args!(
+                    "\nReady on {}. Try `dssp query temperature` in another terminal; Ctrl-C stops it.",
+                    site.endpoints.nats
+                ))
+            });
         stop.then(site.stop()).await;
         Ok(())
     }
@@ -87,15 +93,16 @@ impl Demo {
             self.dir.as_deref().or(scratch.as_ref().map(tempfile::TempDir::path)).unwrap_or(Path::new("."));
         let file = dir.join("demo-site.toml");
         dssp_files::replace(&file, demo::site_file())?;
-        let Some(site) = stop.unless(Site::start(&load(&file)?, &file, dir)).await.transpose()? else {
+        let config = load(&file)?;
+        let Some(site) = stop.unless(Site::start(&config, &file, dir)).await.transpose()? else {
             return Ok(());
         };
-        let outcome = stop.unless(self.show(&site, started)).await.unwrap_or(Ok(()));
+        let outcome = stop.unless(self.show(&site, &config, started)).await.unwrap_or(Ok(()));
         stop.unless(site.stop()).await;
         outcome
     }
 
-    async fn show(&self, site: &Site, started: Instant) -> Result<()> {
+    async fn show(&self, site: &Site, config: &SiteConfig, started: Instant) -> Result<()> {
         let seconds = |since: Instant| format!("{:.1} s", since.elapsed().as_secs_f64());
         line(format_args!(
             "Started 4 domains of 8 edges, a registry and a scheduler in {}.",
@@ -113,13 +120,16 @@ impl Demo {
         if self.once {
             return Ok(());
         }
+        demo::stand(&client).await?;
         remember(site)?;
+        consoles(site, config)?;
         line(
             "\nThe sensors go on at 1 Hz. Try these in another terminal, and stop this one with Ctrl-C:\n\n  \
              dssp tail\n  \
              dssp query temperature --area north\n  \
              dssp query humidity --last 1h --agg mean,max --by domain --slo p99=100ms --explain\n  \
              dssp query temperature --area east/room3 --last 30m --agg mean --bucket 5m --format csv\n  \
+             dssp query temperature --when 'value > 24' --clear 23.5 --hold 5s\n  \
              dssp edge status north/pi1\n",
         )?;
         if std::env::var_os("CARGO").is_some() {

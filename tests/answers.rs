@@ -283,3 +283,31 @@ fn places_are_matched_on_the_coarse_grid_and_across_180_degrees() {
     }
     assert_eq!(dir.query("co2 --bbox 0,0,1,1")["error"]["code"], "no_coverage");
 }
+
+#[test]
+fn quantiles_over_several_domains_are_those_of_all_their_readings() {
+    let dir = Dir::new();
+    let site = Site::up(
+        &dir,
+        &format!("{ONE_EDGE}[[domain]]\nname = 'farm'\n[[domain.edge]]\nname = 'barn'\narea = 'farm'\n"),
+    );
+    publish_numbered(site.port("city/roof"), "s", 1_600_000_000, 1..901);
+    publish_numbered(site.port("farm/barn"), "s", 1_600_000_000, 901..1001);
+    let ask = |flags: &str| dir.rows(&format!("co2 --agg p0,p50,p95,p99.9,p100 {flags}"));
+    assert_eq!(
+        ask("--from 2020-01-01"),
+        [json!({"p0": 1.0, "p50": 500.0, "p95": 950.0, "p99.9": 999.0, "p100": 1000.0})]
+    );
+    assert_eq!(column(&ask("--from 2020-01-01 --by domain"), "p50"), json!([450.0, 950.0]));
+    assert_eq!(
+        column(&ask("--from 2020-01-01 --bucket 1s"), "p95"),
+        Value::from_iter((1..=1000).map(f64::from))
+    );
+    assert_eq!((&ask("")[0]["p50"], &ask("--to 2000-01-01")[0]["p50"]), (&json!(900.0), &Value::Null));
+
+    publish_numbered(site.port("farm/barn"), "t", 1_600_000_000, 1001..20_001);
+    let row = &ask("--from 2020-01-01")[0];
+    for (name, truth) in [("p50", 10_000.0), ("p95", 19_000.0), ("p100", 20_000.0)] {
+        assert!((row[name].as_f64().unwrap() / truth - 1.0).abs() < 0.004, "{row}");
+    }
+}

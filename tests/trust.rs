@@ -18,6 +18,7 @@ fn task() -> Vec<u8> {
         pace: Pace::for_fan_out(1),
         timeout,
         latency: None,
+        stream: None,
     })
 }
 

@@ -46,6 +46,12 @@ impl Tasks {
     }
 }
 
+/// Resolves when work in flight has had its time to finish, after `stopping`.
+pub async fn last_orders(stopping: &CancellationToken) {
+    stopping.cancelled().await;
+    tokio::time::sleep(std::time::Duration::from_secs(5)).await;
+}
+
 /// Runs file or database work off the async threads.
 pub async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> anyhow::Result<T> + Send + 'static,

@@ -49,7 +49,7 @@ pub fn client(ca_file: Option<&Path>) -> Result<ClientConfig> {
     Ok(builder.with_safe_default_protocol_versions()?.with_root_certificates(roots).with_no_client_auth())
 }
 
-pub(crate) fn acceptor(cert_file: &Path, key_file: &Path) -> Result<TlsAcceptor> {
+pub fn acceptor(cert_file: &Path, key_file: &Path) -> Result<TlsAcceptor> {
     let key = PrivateKeyDer::from_pem_slice(read_secret(key_file)?.as_bytes())
         .map_err(|_| anyhow!("{} holds no PEM private key", key_file.display()))?;
     let config = ServerConfig::builder_with_provider(provider())
@@ -61,7 +61,7 @@ pub(crate) fn acceptor(cert_file: &Path, key_file: &Path) -> Result<TlsAcceptor>
 }
 
 /// The certificate and key of a listener, which off loopback it must have unless it says otherwise.
-pub(crate) fn identity<'a>(
+pub fn identity<'a>(
     listen: std::net::SocketAddr,
     files: (&'a Option<PathBuf>, &'a Option<PathBuf>),
     allow_plaintext: bool,

@@ -122,7 +122,7 @@ impl Client {
     pub async fn usage(&self, since: Option<Time>) -> Result<(Vec<UsageLine>, usize)> {
         let mut replies = self
             .connection
-            .ask(&subject::usage(&self.buyer), self.connection.new_inbox(), encode(&since).into())
+            .ask(&subject::usage(&self.buyer), self.connection.new_inbox(), encode(&since).into(), None)
             .await?;
         let (mut lines, mut schedulers) = (BTreeMap::<_, [Counts; 2]>::new(), 0);
         let mut add = |side: usize, all: Vec<Usage>| {

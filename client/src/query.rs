@@ -1,11 +1,11 @@
-//! Asking a query, fetching its chunks, and following published results.
+//! Asking a query, and fetching its chunks.
 
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use dssp_broker::{
     Owned,
-    nats::{LinkError, Outbound, Subscription},
+    nats::{LinkError, Outbound},
 };
 use dssp_protocol::subject::{chunks, has_tokens, usage};
 use dssp_schemas::{Answer, Code, Encoding, Error, Promise, Query, QueryId, ServiceName, decode, subject};
@@ -18,13 +18,13 @@ const SLACK: Duration = Duration::from_secs(2);
 /// Well within the minute that a scheduler keeps an unfetched result for.
 const REMINDER: Duration = Duration::from_secs(20);
 
-fn no_answer(why: impl std::fmt::Display) -> Answer {
+pub(crate) fn no_answer(why: impl std::fmt::Display) -> Answer {
     Error::new(Code::NO_ANSWER, why).into()
 }
 
 /// The messages of one result. All but the last have the status `more`.
-pub struct Pages<'a> {
-    client: &'a Client,
+pub struct Pages {
+    client: Client,
     step: Step,
     patience: Duration,
     chunk: u32,
@@ -40,16 +40,16 @@ enum Step {
 }
 
 impl Client {
-    fn no_scheduler(&self) -> Error {
+    pub(crate) fn no_scheduler(&self) -> Error {
         Error::new(Code::NO_ANSWER, format_args!("no scheduler is running for `{}`", self.buyer))
     }
 
     /// Nothing is sent until the first page is asked for.
-    pub fn query(&self, service: &ServiceName, mut query: Query) -> Pages<'_> {
+    pub fn query(&self, service: &ServiceName, mut query: Query) -> Pages {
         query.chunks = true;
         let patience = query.timeout_under(query.slo.and_then(Promise::slo)) + SLACK;
         Pages {
-            client: self,
+            client: self.clone(),
             step: Step::Ask(service.clone(), query.into()),
             patience,
             chunk: 0,
@@ -64,7 +64,11 @@ impl Client {
         present.map_err(|_| self.no_scheduler())?;
         let send = async {
             self.connection
-                .publish(subject::query(&self.buyer, service), Encoding::Json.encode(query))
+                .publish_traced(
+                    subject::query(&self.buyer, service),
+                    Encoding::Json.encode(query),
+                    self.trace,
+                )
                 .await?;
             self.connection.barrier().await
         };
@@ -76,16 +80,20 @@ impl Client {
         self.connection.publish(subject::cancel(&self.buyer, id), Vec::new()).await?;
         Ok(self.connection.barrier().await?)
     }
-
-    /// Results published from when this returns.
-    pub async fn tail(&self, service: Option<&ServiceName>) -> Result<Tail<'_>> {
-        let results = self.connection.subscribe(subject::results(&self.buyer, service)).await?;
-        self.connection.barrier().await?;
-        Ok(Tail { client: self, results })
-    }
 }
 
-impl Pages<'_> {
+impl Pages {
+    /// A result that was published, which may be a handle to its chunks.
+    pub(crate) fn published(client: &Client, answer: Answer) -> Self {
+        Self {
+            client: client.clone(),
+            step: Step::Have(answer.into()),
+            patience: Duration::from_secs(30),
+            chunk: 0,
+            reminder: None,
+        }
+    }
+
     /// The next message. A failure is a last message with the status `error`.
     pub async fn next(&mut self) -> Option<Answer> {
         let answer = match std::mem::replace(&mut self.step, Step::Done) {
@@ -139,10 +147,12 @@ impl Pages<'_> {
         payload: Vec<u8>,
         own_slo: Option<(&ServiceName, &Query)>,
     ) -> Answer {
-        let (client, fetching) = (self.client, payload.is_empty());
+        let (client, fetching) = (&self.client, payload.is_empty());
         let exchange = async {
-            let mut replies =
-                client.connection.ask(subject, client.connection.new_inbox(), payload.into()).await?;
+            let mut replies = client
+                .connection
+                .ask(subject, client.connection.new_inbox(), payload.into(), client.trace)
+                .await?;
             let mut reply = timeout(self.patience, replies.next()).await;
             if let (Err(_), Some((service, query))) = (&reply, own_slo)
                 && let Ok(service) = client.service(service).await
@@ -163,27 +173,5 @@ impl Pages<'_> {
             Err(error @ LinkError::TooLarge { .. }) => Error::new(Code::BAD_QUERY, error).into(),
             Err(error) => no_answer(format_args!("no scheduler answered: {error}")),
         }
-    }
-}
-
-/// Published results.
-pub struct Tail<'a> {
-    client: &'a Client,
-    results: Subscription,
-}
-
-impl<'a> Tail<'a> {
-    /// The next result. Fails when the connection is lost.
-    pub async fn next(&mut self) -> Result<Pages<'a>> {
-        let message = self.results.next().await.context("results published meanwhile are missed")?;
-        let answer = decode(message.payload())
-            .unwrap_or_else(|why| no_answer(format_args!("a result is malformed: {why}")));
-        Ok(Pages {
-            client: self.client,
-            step: Step::Have(answer.into()),
-            patience: Duration::from_secs(30),
-            chunk: 0,
-            reminder: None,
-        })
     }
 }

@@ -6,7 +6,7 @@ pub mod database;
 pub mod text;
 mod write;
 
-pub use write::{Lock, create_directory, create_new, read_secret, replace};
+pub use write::{Lock, create_directory, create_new, read_secret, replace, replace_unsynced};
 
 /// "; did you mean `x`?" if one of `known` is close to `word`, and otherwise nothing.
 pub fn suggestion<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> String {

@@ -37,6 +37,16 @@ pub fn replace(path: &Path, content: impl AsRef<[u8]>) -> Result<()> {
     write(path, content.as_ref(), true)
 }
 
+/// As `replace`, but it does not wait for the disk.
+pub fn replace_unsynced(path: &Path, content: impl AsRef<[u8]>) -> Result<()> {
+    let write = || -> std::io::Result<File> {
+        let mut file = NamedTempFile::new_in(parent(path))?;
+        file.write_all(content.as_ref())?;
+        Ok(file.persist(path)?)
+    };
+    write().map(drop).with_context(|| format!("cannot write {}", path.display()))
+}
+
 /// Writes a file in one step, with mode 0600. Fails if it exists.
 pub fn create_new(path: &Path, content: impl AsRef<[u8]>) -> Result<()> {
     write(path, content.as_ref(), false)

@@ -4,10 +4,11 @@ use std::{borrow::Cow, fmt};
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de, ser::SerializeMap};
 
-use crate::{Aggregate, Area, DomainName, Percentile, QueryId, ServiceName, Slo, Time};
+use crate::{Aggregate, Area, DomainName, Event, Missed, Percentile, QueryId, ServiceName, Slo, Time};
 
 /// The result of a query, or one chunk of it.
 #[derive(Debug, Clone, Default, PartialEq, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(default)]
 #[non_exhaustive]
 pub struct Answer {
@@ -15,12 +16,22 @@ pub struct Answer {
     pub id: Option<QueryId>,
     /// The service that was asked.
     pub service: Option<ServiceName>,
+    /// For a standing query: this result's number, counting from 1 with no gaps.
+    pub number: Option<u64>,
+    /// For a standing query: when it was made, which tells it from an earlier one with its id.
+    pub created: Option<Time>,
+    /// For a standing query: when this round was due.
+    pub round: Option<Time>,
+    /// For a standing query: how many rounds were left out since its last result, if any were.
+    pub skipped: Option<u64>,
     /// The unit of every value.
     pub unit: Option<String>,
     /// How the query ended.
     pub status: Status,
     /// Why it failed.
     pub error: Option<Error>,
+    /// With the code `missed`: the results that this stands in for.
+    pub missed: Option<Missed>,
     /// The time from the query's arrival at the scheduler to its last row.
     pub latency_ms: Option<f64>,
     /// The SLO that applied. Absent for best effort.
@@ -39,6 +50,8 @@ pub struct Answer {
     pub chunk: Option<u32>,
     /// With [`Status::More`]: the subject to request the next chunk on.
     pub next: Option<String>,
+    /// For an event query, in place of rows: what has changed.
+    pub events: Vec<Event>,
     /// Ordered by domain, area, sensor, then time.
     pub rows: Vec<Row>,
 }
@@ -52,9 +65,14 @@ impl Serialize for Answer {
         let mut map = serializer.serialize_map(None)?;
         optional(&mut map, "id", &self.id)?;
         optional(&mut map, "service", &self.service)?;
+        optional(&mut map, "number", &self.number)?;
+        optional(&mut map, "created", &self.created)?;
+        optional(&mut map, "round", &self.round)?;
+        optional(&mut map, "skipped", &self.skipped)?;
         optional(&mut map, "unit", &self.unit)?;
         map.serialize_entry("status", &self.status)?;
         optional(&mut map, "error", &self.error)?;
+        optional(&mut map, "missed", &self.missed)?;
         optional(&mut map, "latency_ms", &self.latency_ms)?;
         optional(&mut map, "slo", &self.slo)?;
         if self.status != Status::More {
@@ -68,6 +86,9 @@ impl Serialize for Answer {
         optional(&mut map, "explain", &self.explain)?;
         optional(&mut map, "chunk", &self.chunk)?;
         optional(&mut map, "next", &self.next)?;
+        if !self.events.is_empty() {
+            map.serialize_entry("events", &self.events)?;
+        }
         if self.status != Status::Error {
             map.serialize_entry("rows", &self.rows)?;
         }
@@ -83,6 +104,7 @@ impl From<Error> for Answer {
 
 /// How a query ended.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Status {
@@ -99,6 +121,7 @@ pub enum Status {
 
 /// A stable word for why a query failed or a part of it is missing. Later releases may add words.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(transparent)]
 pub struct Code(Cow<'static, str>);
 
@@ -107,13 +130,23 @@ impl Code {
     pub const BAD_QUERY: Code = Code(Cow::Borrowed("bad_query"));
     /// The buyer has no such service.
     pub const UNKNOWN_SERVICE: Code = Code(Cow::Borrowed("unknown_service"));
+    /// No running scheduler has a standing query with that id.
+    pub const NOT_FOUND: Code = Code(Cow::Borrowed("not_found"));
+    /// The id is taken, or the standing query is over.
+    pub const CONFLICT: Code = Code(Cow::Borrowed("conflict"));
+    /// The buyer has all the standing queries that it may.
+    pub const TOO_MANY: Code = Code(Cow::Borrowed("too_many"));
+    /// A reader fell behind, and some results are no longer kept.
+    pub const MISSED: Code = Code(Cow::Borrowed("missed"));
+    /// An HTTP request lacks the token.
+    pub const UNAUTHORIZED: Code = Code(Cow::Borrowed("unauthorized"));
     /// No domain in the pool covers an area or the place.
     pub const NO_COVERAGE: Code = Code(Cow::Borrowed("no_coverage"));
     /// No scheduler answered.
     pub const NO_ANSWER: Code = Code(Cow::Borrowed("no_answer"));
     /// The result does not fit the way that it was asked for.
     pub const TOO_LARGE: Code = Code(Cow::Borrowed("too_large"));
-    /// The chunk asked for is no longer kept.
+    /// The chunk asked for, or a stream's place in a domain, is no longer kept.
     pub const EXPIRED: Code = Code(Cow::Borrowed("expired"));
     /// The domain holds no contract for this service.
     pub const NO_CONTRACT: Code = Code(Cow::Borrowed("no_contract"));
@@ -146,6 +179,7 @@ impl fmt::Display for Code {
 
 /// Why there is no result.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, thiserror::Error)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[error("{message} ({code})")]
 #[non_exhaustive]
 pub struct Error {
@@ -167,6 +201,7 @@ impl Error {
 
 /// A part of the pool that a partial answer leaves out.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Missing {
     /// The domain that it belongs to.
@@ -186,6 +221,7 @@ impl Missing {
 
 /// How a query was split, and where its time went.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(default)]
 #[non_exhaustive]
 pub struct Explain {
@@ -201,6 +237,7 @@ pub struct Explain {
 
 /// One task of an [`Explain`].
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(default)]
 #[non_exhaustive]
 pub struct TaskReport {

@@ -24,23 +24,31 @@ macro_rules! serde_as_text {
     };
 }
 
+mod aggregate;
 mod answer;
 mod area;
+mod condition;
+#[cfg(test)]
+mod contract;
 mod encoding;
 mod name;
 mod place;
 mod query;
 mod slo;
+mod standing;
 pub mod subject;
 mod time;
 
+pub use aggregate::{Aggregate, Quantile};
 pub use answer::{Answer, Code, Error, Explain, Missing, Row, Status, TaskReport};
 pub use area::Area;
+pub use condition::{Condition, Event, EventKind};
 pub use encoding::{Encoding, decode};
 pub use name::{BuyerName, DomainName, Kind, Name, QueryId, ServiceName};
 pub use place::{Place, Polygon};
-pub use query::{Aggregate, By, Query};
+pub use query::{By, Query};
 pub use slo::{Percentile, Promise, Slo};
+pub use standing::{Change, Listing, Listings, Log, Missed, Phase, ReadLog, Standing, Style};
 pub use time::{Span, Time};
 
 /// Input that was refused. The message names the input and the remedy.

@@ -12,6 +12,7 @@ pub type Polygon = Vec<Vec<Vec<f64>>>;
 
 /// A part of the Earth, in WGS 84 degrees. Longitude comes first, as in GeoJSON.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(rename_all = "snake_case", deny_unknown_fields)]
 #[non_exhaustive]
 pub enum Place {

@@ -4,9 +4,10 @@ use std::{fmt, ops::Range, str::FromStr, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Area, Invalid, Place, Promise, QueryId, Slo, Span, Time};
+use crate::{Aggregate, Area, Invalid, Place, Promise, QueryId, Slo, Span, Time};
 
 const MAX_AREAS: usize = 1000;
+const MAX_AGGREGATES: usize = 128;
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(4 * 3600);
 
 /// A query. The default one asks for the latest reading of every sensor in the pool.
@@ -21,6 +22,7 @@ const LONGEST_TIMEOUT: Duration = Duration::from_secs(4 * 3600);
 /// # Ok::<(), dssp_schemas::Invalid>(())
 /// ```
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(default, deny_unknown_fields, expecting = "a query object")]
 #[non_exhaustive]
 pub struct Query {
@@ -80,6 +82,9 @@ impl Query {
         if self.aggregate.is_empty() && (self.bucket.is_some() || self.by.is_some()) {
             return refuse("`bucket` and `by` need an aggregate, such as `mean`");
         }
+        if self.aggregate.len() > MAX_AGGREGATES {
+            return refuse(&format!("a query may name at most {MAX_AGGREGATES} aggregates"));
+        }
         let repeated = |(i, one): &(usize, &Aggregate)| self.aggregate[..*i].contains(one);
         if let Some((_, twice)) = self.aggregate.iter().enumerate().find(repeated) {
             return refuse(&format!("the aggregate `{twice}` is asked for twice"));
@@ -108,51 +113,6 @@ impl Query {
         self.timeout.map_or(by_slo.max(Duration::from_secs(10)), Span::duration)
     }
 }
-
-/// A figure computed over readings.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum Aggregate {
-    /// How many readings there are.
-    Count,
-    /// Their total.
-    Sum,
-    /// The smallest.
-    Min,
-    /// The largest.
-    Max,
-    /// Their total divided by their count.
-    Mean,
-}
-
-impl FromStr for Aggregate {
-    type Err = Invalid;
-
-    fn from_str(text: &str) -> Result<Self, Invalid> {
-        Ok(match text {
-            "count" => Self::Count,
-            "sum" => Self::Sum,
-            "min" => Self::Min,
-            "max" => Self::Max,
-            "mean" => Self::Mean,
-            _ => return Err(Invalid::new("aggregate", text, "use count, sum, min, max or mean")),
-        })
-    }
-}
-
-impl fmt::Display for Aggregate {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(match self {
-            Self::Count => "count",
-            Self::Sum => "sum",
-            Self::Min => "min",
-            Self::Max => "max",
-            Self::Mean => "mean",
-        })
-    }
-}
-
-serde_as_text!(Aggregate, "an aggregate such as \"mean\"");
 
 /// What the rows of an aggregate are grouped by.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]

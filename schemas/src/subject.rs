@@ -22,6 +22,41 @@ pub fn cancel(buyer: &BuyerName, id: &QueryId) -> String {
     format!("dssp.v1.cancel.{buyer}.{id}")
 }
 
+/// Where a [`Standing`](crate::Standing) query is sent. The reply is its [`Listing`](crate::Listing).
+pub fn stand(buyer: &BuyerName, service: &ServiceName) -> String {
+    format!("dssp.v1.stand.{buyer}.{service}")
+}
+
+/// Where an empty request gets the buyer's [`Listings`](crate::Listings).
+pub fn listings(buyer: &BuyerName) -> String {
+    format!("dssp.v1.standing.{buyer}")
+}
+
+/// What can be asked of a standing query.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Action {
+    /// An empty request gets its [`Listing`](crate::Listing).
+    Get,
+    /// A [`Change`](crate::Change) gets its new listing.
+    Change,
+    /// An empty request ends it, and gets its last listing.
+    Cancel,
+    /// A [`ReadLog`](crate::ReadLog) gets a part of its [`Log`](crate::Log).
+    Log,
+}
+
+/// Where one standing query is managed. Only the scheduler that owns it listens there.
+pub fn standing(buyer: &BuyerName, id: &QueryId, action: Action) -> String {
+    let action = match action {
+        Action::Get => "get",
+        Action::Change => "change",
+        Action::Cancel => "cancel",
+        Action::Log => "log",
+    };
+    format!("dssp.v1.standing.{buyer}.{id}.{action}")
+}
+
 /// The inbox prefix that a party must connect with.
 pub fn inbox(party: &Name) -> String {
     format!("_INBOX_{party}")

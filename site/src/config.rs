@@ -14,6 +14,7 @@ use dssp_gateway::{GatewayConfig, Policy};
 use dssp_protocol::market::Share;
 use dssp_readings::{KindConfig, Vocabulary};
 use dssp_schemas::{DomainName, Kind};
+use dssp_web::HttpConfig;
 use serde::Deserialize;
 
 pub(crate) const BUYER: &str = "local";
@@ -32,6 +33,8 @@ pub struct SiteConfig {
     /// Declared for every edge.
     #[serde(default)]
     kind: Vec<KindConfig>,
+    /// The scheduler's. By default on a free port of loopback.
+    http: Option<HttpConfig>,
     /// Where the site file is.
     #[serde(skip)]
     directory: PathBuf,
@@ -56,6 +59,7 @@ impl Config for SiteConfig {
             "a site has 1 to {MAX_DOMAINS} [[domain]] tables"
         );
         ensure!(self.edge_count() <= MAX_EDGES, "a site has at most {MAX_EDGES} edges");
+        self.http(directory)?;
         let mut names = BTreeSet::from([BUYER, "registry"]);
         for domain in &self.domain {
             ensure!(names.insert(domain.name.as_str()), "the domain name `{}` is taken", domain.name);
@@ -82,6 +86,12 @@ impl Config for SiteConfig {
 impl SiteConfig {
     pub(crate) fn edge_count(&self) -> usize {
         self.domain.iter().map(|domain| domain.edge.len()).sum()
+    }
+
+    /// The scheduler's `[http]` table, in a site whose files are in `state`.
+    pub(crate) fn http(&self, state: &Path) -> Result<Option<HttpConfig>> {
+        let mut http = self.http.clone().or(Some(any_port().into()));
+        HttpConfig::settle(&mut http, &self.directory, &state.join("scheduler.db")).map(|()| http)
     }
 
     /// Every kind in the site, with its unit.
@@ -113,6 +123,7 @@ impl SiteConfig {
             assumed_execution: None,
             federation: Access::local(federation, "gateway.nk".into()),
             bus: BusConfig { listen: Some(any_port()), ..BusConfig::default() },
+            http: Some(any_port().into()),
             policy: Policy {
                 share: domain.share,
                 min_sensors: domain.min_sensors,

@@ -4,8 +4,9 @@ use std::{fmt::Write, time::Duration};
 
 use anyhow::Result;
 use dssp_broker::{Owned, mqtt::Remote};
+use dssp_client::Client;
 use dssp_publisher::{Patience, deliver, every, simulate::Simulation};
-use dssp_schemas::{Aggregate, Area, Kind, Promise, Query, ServiceName, Span, Time};
+use dssp_schemas::{Aggregate, Area, Code, Kind, Promise, Query, ServiceName, Span, Time, decode};
 use futures_util::{StreamExt, TryStreamExt, stream};
 
 use crate::Endpoints;
@@ -59,6 +60,27 @@ pub async fn start_sensors(endpoints: &Endpoints, history: Duration) -> Result<(
     let all: Vec<(u64, Owned)> =
         stream::iter(endpoints.mqtt.values().zip(1..)).map(start).buffer_unordered(4).try_collect().await?;
     Ok((all.iter().map(|(loaded, _)| loaded).sum(), all.into_iter().map(|(_, live)| live).collect()))
+}
+
+/// Two standing queries, so that `dssp tail` and the console have something of each sort to show.
+pub async fn stand(client: &Client) -> Result<()> {
+    for (service, json) in [
+        (
+            "temperature",
+            r#"{"id": "by-domain", "every": "5s", "query": {"last": "5s", "aggregate": ["mean"], "by": "domain"}}"#,
+        ),
+        (
+            "humidity",
+            r#"{"id": "damp", "when": "mean > 55", "clear": 54, "hold": "5s", "query": {"last": "10s", "by": "area"}}"#,
+        ),
+    ] {
+        match client.stand(&service.parse()?, &decode(json.as_bytes())?).await {
+            // It is still there from an earlier run in the same directory.
+            Err(error) if error.code == Code::CONFLICT => {}
+            made => drop(made?),
+        }
+    }
+    Ok(())
 }
 
 /// One of the paper's three classes of query.

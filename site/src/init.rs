@@ -17,7 +17,11 @@ use dssp_scheduler::SchedulerConfig;
 use dssp_schemas::{Area, BuyerName, DomainName, Name};
 
 /// Writes `text` to `path`, once it is known to load.
-fn write<T: Config>(path: &Path, text: &str) -> Result<T> {
+fn write<T: Config>(path: &Path, text: &str, http: Option<SocketAddr>) -> Result<T> {
+    // First, so that keys added at the end of the file still go into its last table.
+    let text = &(http
+        .map_or_else(String::new, |listen| format!("http = {{ listen = {} }}\n", quote(listen)))
+        + text);
     ensure!(!path.exists(), "{} exists; edit it, or name another file", path.display());
     let config = parse(text, std::path::absolute(path)?.parent().unwrap_or(path))?;
     dssp_files::create_new(path, text).map(|()| config)
@@ -68,13 +72,13 @@ fn bus_table(bus: &BusConfig) -> String {
     )
 }
 
-pub fn registry(path: &Path, bus: &BusConfig) -> Result<()> {
-    write::<RegistryConfig>(path, &format!("{}\n{}", store(path), bus_table(bus))).map(drop)
+pub fn registry(path: &Path, bus: &BusConfig, http: Option<SocketAddr>) -> Result<()> {
+    write::<RegistryConfig>(path, &format!("{}\n{}", store(path), bus_table(bus)), http).map(drop)
 }
 
-pub fn mirror(path: &Path, name: &Name, federation: &Access) -> Result<PublicKey> {
+pub fn mirror(path: &Path, name: &Name, federation: &Access, http: Option<SocketAddr>) -> Result<PublicKey> {
     let text = format!("mirror = {}\n{}\n[federation]\n{}", quote(name), store(path), federation.to_toml());
-    key_of(write::<RegistryConfig>(path, &text)?.federation.as_ref().unwrap_or(federation))
+    key_of(write::<RegistryConfig>(path, &text, http)?.federation.as_ref().unwrap_or(federation))
 }
 
 pub fn gateway(
@@ -83,6 +87,7 @@ pub fn gateway(
     share: Share,
     federation: &Access,
     bus: &BusConfig,
+    http: Option<SocketAddr>,
 ) -> Result<PublicKey> {
     let text = format!(
         "name = {}\n{}# location_precision = 0.1   # degrees\n\n[federation]\n{}\n{}\n\
@@ -94,7 +99,7 @@ pub fn gateway(
         federation.to_toml(),
         bus_table(bus)
     );
-    key_of(&write::<GatewayConfig>(path, &text)?.federation)
+    key_of(&write::<GatewayConfig>(path, &text, http)?.federation)
 }
 
 pub fn edge(
@@ -104,6 +109,7 @@ pub fn edge(
     location: Option<(f64, f64)>,
     mqtt: &ListenerConfig,
     gateway: &Access,
+    http: Option<SocketAddr>,
 ) -> Result<PublicKey> {
     let text = format!(
         "name = {}\narea = {}\n{}{}# retention = \"365d\"\n# max_size = \"1GiB\"\n\n[mqtt]\n{}{}\n[gateway]\n{}",
@@ -120,17 +126,26 @@ pub fn edge(
         mqtt.allow_anonymous.map_or_else(String::new, |allow| format!("allow_anonymous = {allow}\n")),
         gateway.to_toml()
     );
-    key_of(write::<EdgeConfig>(path, &text)?.gateway.as_ref().unwrap_or(gateway))
+    key_of(write::<EdgeConfig>(path, &text, http)?.gateway.as_ref().unwrap_or(gateway))
 }
 
-pub fn scheduler(path: &Path, buyer: &BuyerName, federation: &Access) -> Result<PublicKey> {
+pub fn scheduler(
+    path: &Path,
+    buyer: &BuyerName,
+    federation: &Access,
+    http: Option<SocketAddr>,
+) -> Result<PublicKey> {
     let text = store(path) + &Profile { buyer: buyer.clone(), federation: federation.clone() }.to_toml();
-    key_of(&write::<SchedulerConfig>(path, &text)?.federation)
+    key_of(&write::<SchedulerConfig>(path, &text, http)?.federation)
 }
 
 pub fn buyer(path: &Path, buyer: &BuyerName, federation: &Access) -> Result<PublicKey> {
     key_of(
-        &write::<Profile>(path, &Profile { buyer: buyer.clone(), federation: federation.clone() }.to_toml())?
-            .federation,
+        &write::<Profile>(
+            path,
+            &Profile { buyer: buyer.clone(), federation: federation.clone() }.to_toml(),
+            None,
+        )?
+        .federation,
     )
 }

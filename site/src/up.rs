@@ -17,6 +17,7 @@ use dssp_protocol::market::Wish;
 use dssp_registry::{Registry, RegistryConfig, Role};
 use dssp_scheduler::{Scheduler, SchedulerConfig};
 use dssp_schemas::{BuyerName, DomainName, Kind, Name};
+use dssp_web::Web;
 use futures_util::{StreamExt, TryStreamExt, future::join_all, stream};
 use serde::{Deserialize, Serialize};
 use tracing::{Instrument, error_span};
@@ -34,6 +35,11 @@ const SOURCE: &str = "site-file";
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Endpoints {
     pub nats: String,
+    /// The scheduler's HTTP API, and the file that holds its token.
+    #[serde(default)]
+    pub http: String,
+    #[serde(default)]
+    pub token_file: PathBuf,
     pub buyer: BuyerName,
     pub seed_file: PathBuf,
     pub profile: PathBuf,
@@ -41,6 +47,9 @@ pub struct Endpoints {
     pub mqtt: BTreeMap<String, SocketAddr>,
     /// Each domain's own bus, for watching subtasks with an edge's key.
     pub domain_nats: BTreeMap<DomainName, String>,
+    /// Each gateway's page and metrics. Its token is in `domains/<domain>/gateway.token`.
+    #[serde(default)]
+    pub domain_http: BTreeMap<DomainName, String>,
 }
 
 impl Endpoints {
@@ -96,6 +105,7 @@ impl Site {
             bus: Some(bus_config),
             mirror: None,
             federation: None,
+            http: None,
         };
         registry_config.settle(state)?;
         let (buyer, seed_file, scheduler_seed) =
@@ -121,8 +131,12 @@ impl Site {
         let profile = Profile { buyer: buyer.clone(), federation: Access::local(&nats, seed_file.clone()) };
         buy_everything(&Client::connect(&profile).await?, config).await?;
         let federation = Access::local(&nats, scheduler_seed);
-        let scheduler_config =
-            SchedulerConfig { buyer: buyer.clone(), store: state.join("scheduler.db"), federation };
+        let scheduler_config = SchedulerConfig {
+            buyer: buyer.clone(),
+            store: state.join("scheduler.db"),
+            federation,
+            http: config.http(state)?,
+        };
         let scheduler = Scheduler::start(&scheduler_config).instrument(error_span!("scheduler")).await?;
         until("the scheduler", || scheduler.is_ready()).await?;
 
@@ -133,10 +147,38 @@ impl Site {
             .collect();
         let buses = domains.iter().map(|(gateway, _)| gateway.bus_url().to_owned());
         let domain_nats = config.domain.iter().map(|domain| domain.name.clone()).zip(buses).collect();
-        let endpoints =
-            Endpoints { nats, buyer, seed_file, profile: state.join("profile.toml"), mqtt, domain_nats };
+        let url = |web: &Option<Web>| web.as_ref().map(Web::url).unwrap_or_default().to_owned();
+        let domain_http = config
+            .domain
+            .iter()
+            .zip(&domains)
+            .map(|(domain, (gateway, _))| (domain.name.clone(), url(&gateway.web)))
+            .collect();
+        let token_file = scheduler_config.http.and_then(|http| http.token_file).unwrap_or_default();
+        let endpoints = Endpoints {
+            nats,
+            http: url(&scheduler.web),
+            token_file,
+            domain_http,
+            buyer,
+            seed_file,
+            profile: state.join("profile.toml"),
+            mqtt,
+            domain_nats,
+        };
         dssp_files::replace(&endpoints.profile, profile.to_toml())?;
         Ok(Self { endpoints, scheduler, domains, registry, bus, _lock })
+    }
+
+    /// Whose each console is, and its link, which holds its token.
+    pub fn consoles(&self, config: &SiteConfig) -> Vec<(String, &str)> {
+        let domains = config
+            .domain
+            .iter()
+            .zip(&self.domains)
+            .map(|(domain, (gateway, _))| (format!("domain {}", domain.name), &gateway.web));
+        let all = [(format!("buyer {BUYER}"), &self.scheduler.web)].into_iter().chain(domains);
+        all.filter_map(|(whose, web)| Some((whose, web.as_ref()?.link()))).collect()
     }
 
     /// Writes `endpoints.json`, which is the sign to others that the site is ready.

@@ -7,9 +7,10 @@ use clap::{Args, Subcommand};
 use dssp_scheduler::{Scheduler, SchedulerConfig};
 use dssp_schemas::BuyerName;
 use dssp_site::init;
+use dssp_web::HttpConfig;
 
-use super::{FEDERATION, Trust, introduce};
-use crate::process::Stop;
+use super::{FEDERATION, Http, Trust, introduce};
+use crate::{output::line, process::Stop};
 
 #[derive(Args)]
 struct Init {
@@ -57,16 +58,31 @@ pub(crate) struct SchedulerRole {
 #[derive(Subcommand)]
 enum SchedulerAction {
     /// Write a config and a key, and print the public key
-    Init(Init),
+    Init {
+        #[command(flatten)]
+        init: Init,
+        #[command(flatten)]
+        http: Http,
+    },
     /// Serve queries until stopped
     Run,
+    /// Print the link to the console, with its token
+    Console,
 }
 
 impl SchedulerRole {
     pub(crate) async fn run(self) -> Result<()> {
         match self.action {
-            SchedulerAction::Init(Init { buyer, federation, trust }) => {
-                let key = init::scheduler(&self.config, &buyer, &trust.access(&federation, &self.config))?;
+            SchedulerAction::Console => line(HttpConfig::link(
+                dssp_files::config::load::<SchedulerConfig>(&self.config)?.http.as_ref(),
+            )?),
+            SchedulerAction::Init { init: Init { buyer, federation, trust }, http } => {
+                let key = init::scheduler(
+                    &self.config,
+                    &buyer,
+                    &trust.access(&federation, &self.config),
+                    http.listen,
+                )?;
                 introduce(&self.config, &key, "registry's", format_args!("registry add scheduler {buyer}"))
             }
             SchedulerAction::Run => {

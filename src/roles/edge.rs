@@ -14,7 +14,7 @@ use dssp_readings::TopicFilter;
 use dssp_schemas::{Area, Name};
 use dssp_site::{Site, init};
 
-use super::{DOMAIN_BUS, Identity, Trust, inspect, introduce};
+use super::{DOMAIN_BUS, Http, Identity, Trust, inspect, introduce};
 use crate::{
     ProfileArg,
     output::{FormatArg, note, row, some, table},
@@ -104,6 +104,8 @@ struct Init {
     identity: Identity,
     #[command(flatten)]
     trust: Trust,
+    #[command(flatten)]
+    http: Http,
 }
 
 #[derive(Subcommand)]
@@ -167,12 +169,21 @@ impl EdgeRole {
                     allow_anonymous,
                     identity: Identity { cert_file, key_file },
                     trust,
+                    http,
                 } = *args;
                 let (allow_plaintext, allow_anonymous) =
                     (trust.allow_plaintext, allow_anonymous.then_some(true));
                 let mqtt =
                     ListenerConfig { cert_file, key_file, allow_plaintext, allow_anonymous, ..mqtt.into() };
-                let key = init::edge(path, &name, &area, lat.zip(lon), &mqtt, &trust.access(&gateway, path))?;
+                let key = init::edge(
+                    path,
+                    &name,
+                    &area,
+                    lat.zip(lon),
+                    &mqtt,
+                    &trust.access(&gateway, path),
+                    http.listen,
+                )?;
                 introduce(path, &key, "domain's", format_args!("gateway add {name}"))
             }
             Action::Run => {

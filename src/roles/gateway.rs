@@ -11,8 +11,9 @@ use dssp_gateway::{
 use dssp_protocol::market::Share;
 use dssp_schemas::{BuyerName, DomainName, Name, ServiceName, Time};
 use dssp_site::init;
+use dssp_web::HttpConfig;
 
-use super::{DOMAIN_BUS, FEDERATION, OwnBus, Trust, introduce, report_added, report_revoked};
+use super::{DOMAIN_BUS, FEDERATION, Http, OwnBus, Trust, introduce, report_added, report_revoked};
 use crate::{
     market::{COUNTS, counts_cells, terms_cells},
     output::{FormatArg, line, note, row, some, table},
@@ -44,9 +45,13 @@ enum Action {
         bus: OwnBus,
         #[command(flatten)]
         trust: Trust,
+        #[command(flatten)]
+        http: Http,
     },
     /// Run the gateway and the domain's bus until stopped
     Run,
+    /// Print the link to the operator's page, with its token
+    Console,
     #[command(flatten)]
     Admin(AdminAction),
 }
@@ -122,13 +127,15 @@ impl GatewayRole {
         let path = &self.config;
         let load = || dssp_files::config::load::<GatewayConfig>(path);
         match self.action {
-            Action::Init { name, federation, share, bus, trust } => {
+            Action::Console => line(HttpConfig::link(load()?.http.as_ref())?),
+            Action::Init { name, federation, share, bus, trust, http } => {
                 let key = init::gateway(
                     path,
                     &name,
                     share,
                     &trust.access(&federation, path),
                     &bus.config(DOMAIN_BUS, &trust)?,
+                    http.listen,
                 )?;
                 introduce(path, &key, "registry's", format_args!("registry add domain {name}"))
             }

@@ -49,6 +49,20 @@ impl Trust {
     }
 }
 
+#[derive(Args)]
+struct Http {
+    /// Serve health and metrics over HTTP here, with a scheduler's API and console or a gateway's page
+    #[arg(long = "http", value_name = "ADDRESS", id = "http", value_parser = loopback)]
+    listen: Option<SocketAddr>,
+}
+
+fn loopback(text: &str) -> Result<SocketAddr> {
+    let address: SocketAddr = text.parse()?;
+    let remedy = "give a loopback address; to serve others, edit `http` in the config, which needs TLS or `allow_plaintext`";
+    anyhow::ensure!(address.ip().is_loopback(), remedy);
+    Ok(address)
+}
+
 /// TLS for a listener.
 #[derive(Args)]
 struct Identity {

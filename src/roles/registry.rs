@@ -10,7 +10,7 @@ use dssp_schemas::Name;
 use dssp_site::init;
 use serde_json::json;
 
-use super::{FEDERATION, OwnBus, Trust, introduce, report_added, report_revoked};
+use super::{FEDERATION, Http, OwnBus, Trust, introduce, report_added, report_revoked};
 use crate::{
     output::{FormatArg, line, note, row, table},
     process::Stop,
@@ -39,6 +39,8 @@ enum Action {
         federation: String,
         #[command(flatten)]
         trust: Trust,
+        #[command(flatten)]
+        http: Http,
     },
     /// Run the federation's NATS server, or keep the users of yours, until stopped
     Bus,
@@ -78,12 +80,12 @@ impl RegistryRole {
         let path = &self.config;
         let load = || dssp_files::config::load::<RegistryConfig>(path);
         match self.action {
-            Action::Init { mirror: Some(name), federation, trust, .. } => {
-                let key = init::mirror(path, &name, &trust.access(&federation, path))?;
+            Action::Init { mirror: Some(name), federation, trust, http, .. } => {
+                let key = init::mirror(path, &name, &trust.access(&federation, path), http.listen)?;
                 introduce(path, &key, "registry's", format_args!("registry add mirror {name}"))?;
             }
-            Action::Init { bus, trust, .. } => {
-                init::registry(path, &bus.config(FEDERATION, &trust)?)?;
+            Action::Init { bus, trust, http, .. } => {
+                init::registry(path, &bus.config(FEDERATION, &trust)?, http.listen)?;
                 note(format_args!(
                     "Wrote {}. Run both `dssp registry bus` and `dssp registry run`.",
                     path.display()

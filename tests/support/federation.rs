@@ -7,7 +7,7 @@ use std::{
     sync::{Arc, Mutex},
 };
 
-use super::{Dir, Process, RawNats, free_ports, until};
+use super::{Dir, Http, Process, Ran, RawNats, free_ports, until};
 
 /// All that each connection has sent and received.
 pub(crate) type Capture = Arc<Mutex<Vec<Vec<u8>>>>;
@@ -180,6 +180,24 @@ impl Federation {
         until("a query is complete", || {
             self.query(&format!("co2 --timeout 2s --profile {buyer}.toml"))["status"] == "complete"
         });
+    }
+
+    /// Restarts a party with an HTTP listener, and gives that once the party is ready.
+    pub(crate) fn serve_http(&mut self, party: &str) -> Http {
+        let (port, config) = (free_ports(), format!("{party}.toml"));
+        self.write(&config, format!("http = {{ listen = '127.0.0.1:{port}' }}\n{}", self.read(&config)));
+        self.restart(party);
+        self.running.get_mut(party).unwrap().until_logged("serving HTTP");
+        let http = Http::new(&format!("http://127.0.0.1:{port}"), &self.path(&format!("{party}.token")));
+        until("it is ready", || http.send("GET", "/readyz", "").0 == 200);
+        http
+    }
+
+    /// Runs a buyer's command once a scheduler takes it.
+    pub(crate) fn until_ok(&self, arguments: &str) -> Ran {
+        let mut ran = None;
+        until(arguments, || ran.insert(self.run(arguments)).code == 0);
+        ran.unwrap()
     }
 
     /// A connection to the federation's bus with a party's key.

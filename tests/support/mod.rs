@@ -1,6 +1,8 @@
 //! Fixtures. Every process that a test starts is killed when its handle is dropped.
 
+mod browser;
 mod federation;
+mod http;
 mod mqtt;
 mod nats;
 
@@ -17,7 +19,9 @@ use std::{
     time::{Duration, Instant},
 };
 
+pub(crate) use browser::Browser;
 pub(crate) use federation::Federation;
+pub(crate) use http::Http;
 pub(crate) use mqtt::{RawMqtt, packet, publish_all, string};
 pub(crate) use nats::RawNats;
 pub(crate) use rustix::process::Signal;
@@ -67,6 +71,11 @@ impl Process {
 
     pub(crate) fn log(&self) -> String {
         String::from_utf8_lossy(&fs::read(&self.log).unwrap_or_default()).into_owned()
+    }
+
+    /// The whole lines of JSON that it has written.
+    pub(crate) fn objects(&self) -> Vec<Value> {
+        json_lines(&self.log())
     }
 
     #[track_caller]
@@ -153,6 +162,7 @@ impl Dir {
             .env("XDG_STATE_HOME", self.path("state"))
             .env("TMPDIR", self.0.path())
             .env_remove("DSSP_PROFILE")
+            .env_remove("TRACEPARENT")
             .env_remove("DSSP_LOG");
         command
     }
@@ -225,6 +235,28 @@ impl Dir {
     }
 }
 
+pub(crate) fn json_lines(text: &str) -> Vec<Value> {
+    let whole = text.split_inclusive('\n').filter(|line| line.starts_with('{') && line.ends_with('\n'));
+    whole.map(|line| serde_json::from_str(line).unwrap()).collect()
+}
+
+/// The members of one list in every result.
+pub(crate) fn all_of(results: &[Value], list: &str) -> Vec<Value> {
+    results.iter().filter_map(|result| result[list].as_array()).flatten().cloned().collect()
+}
+
+/// Publishes co2 readings whose values are `numbers`, and whose times are as many seconds after `epoch`.
+pub(crate) fn publish_numbered(port: u16, sensor: &str, epoch: i64, numbers: std::ops::Range<i64>) {
+    let reading = |number: &i64| serde_json::json!({"value": number, "time": dssp_schemas::Time::from_micros((epoch + number) * 1_000_000)});
+    let numbers = Vec::from_iter(numbers);
+    publish_all(
+        port,
+        numbers.chunks(2000).map(|some| {
+            (format!("sensors/{sensor}/co2"), Value::from_iter(some.iter().map(reading)).to_string())
+        }),
+    );
+}
+
 /// One field of every row.
 pub(crate) fn column(rows: &[Value], field: &str) -> Value {
     rows.iter().map(|row| row[field].clone()).collect()
@@ -250,6 +282,13 @@ impl Site {
     /// The MQTT port of `domain/edge`.
     pub(crate) fn port(&self, edge: &str) -> u16 {
         self.endpoints["mqtt"][edge].as_str().unwrap().rsplit(':').next().unwrap().parse().unwrap()
+    }
+
+    pub(crate) fn http(&self) -> Http {
+        Http::new(
+            self.endpoints["http"].as_str().unwrap(),
+            self.endpoints["token_file"].as_str().unwrap().as_ref(),
+        )
     }
 
     /// A connection with the buyer's key.

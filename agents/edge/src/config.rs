@@ -16,6 +16,7 @@ use dssp_protocol::Location;
 use dssp_readings::{KindConfig, Reader, Rule};
 use dssp_schemas::{Area, Name, Span};
 use dssp_slo::queue::PolicyName;
+use dssp_web::HttpConfig;
 use serde::Deserialize;
 
 use crate::store::Limits;
@@ -53,6 +54,8 @@ pub struct EdgeConfig {
     pub mqtt: Option<ListenerConfig>,
     /// The domain's bus.
     pub gateway: Option<Access>,
+    /// Health and metrics.
+    pub http: Option<HttpConfig>,
     #[serde(default)]
     pub bridge: Vec<BridgeConfig>,
     #[serde(default)]
@@ -77,7 +80,8 @@ impl Config for EdgeConfig {
         );
         ensure!(self.bridge.len() <= 16, "an edge takes at most 16 bridges");
         ensure!(self.reader()?.areas().len() < 1000, "an edge's rules may name fewer than 1,000 areas");
-        self.store = Some(directory.join(self.store()));
+        let store = directory.join(self.store());
+        HttpConfig::settle(&mut self.http, directory, self.store.insert(store))?;
         let mut listener = self.listener();
         listener.users_file.get_or_insert_with(|| format!("{}.users.toml", self.name).into());
         listener.settle(directory)?;

@@ -11,7 +11,7 @@ use dssp_broker::{
     Trouble, blocking,
     mqtt::{Arrival, Deliveries, Delivery},
 };
-use dssp_protocol::{Coverage, Grid, Location};
+use dssp_protocol::{Coverage, Grid, Location, Rejected};
 use dssp_readings::{Outcome, Reader, Reject};
 use dssp_schemas::{Area, Kind, Time};
 use tokio::sync::watch;
@@ -29,6 +29,28 @@ const UPKEEP: Duration = Duration::from_secs(1);
 /// Moving sensors would otherwise have the edge announce itself at every commit.
 const BETWEEN_ANNOUNCEMENTS: Duration = Duration::from_millis(100);
 
+/// Each heartbeat carries this many, for the gateway's page.
+const REJECTS_SHOWN: usize = 5;
+
+/// How ingest is going, as of the last second.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Tallies {
+    pub counters: BTreeMap<String, u64>,
+    pub rejects: Vec<Rejected>,
+    /// Whether acknowledgements are being withheld.
+    pub blocked: bool,
+}
+
+impl Tallies {
+    /// The counters whose names start with `prefix`, by the rest of their names.
+    pub(crate) fn under(&self, prefix: &str) -> BTreeMap<String, u64> {
+        self.counters
+            .iter()
+            .filter_map(|(name, count)| Some((name.strip_prefix(prefix)?.to_owned(), *count)))
+            .collect()
+    }
+}
+
 pub(crate) struct Ingest {
     store: Store,
     reader: Reader,
@@ -36,6 +58,7 @@ pub(crate) struct Ingest {
     location: Option<Location>,
     units: BTreeMap<Kind, String>,
     coverage: watch::Sender<Arc<Coverage>>,
+    pub tallies: watch::Sender<Tallies>,
     /// The catalog's revision that the coverage shows, and when it was made.
     announced: (u64, Instant),
     /// In order of arrival. The first of them have been read into `entries`.
@@ -58,6 +81,7 @@ impl Ingest {
             area: config.area.clone(),
             location: config.location(),
             coverage: watch::Sender::default(),
+            tallies: watch::Sender::default(),
             announced: (0, Instant::now()),
             waiting: Vec::new(),
             entries: Vec::new(),
@@ -108,6 +132,8 @@ impl Ingest {
         }
         if Instant::now() >= self.next_upkeep {
             self.upkeep_trouble.check(self.store.upkeep(Time::now()));
+            let (counters, rejects) = self.store.tallies(REJECTS_SHOWN).unwrap_or_default();
+            self.tallies.send_replace(Tallies { counters, rejects, blocked: !self.waiting.is_empty() });
             self.next_upkeep = Instant::now() + UPKEEP;
         }
         if !self.is_announced() && self.announced.1.elapsed() >= BETWEEN_ANNOUNCEMENTS {

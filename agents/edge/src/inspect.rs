@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, path::Path, sync::Arc};
 
 use anyhow::{Context, Result, ensure};
-use dssp_files::database::rows;
+use dssp_protocol::Rejected;
 use dssp_readings::Hint;
 use dssp_schemas::{Area, Kind, Time};
 use rusqlite::Connection;
@@ -25,18 +25,6 @@ pub struct Sensor {
     pub value: Option<f64>,
     #[serde(skip)]
     series: i64,
-}
-
-/// The last of the messages on one topic that were rejected for one reason.
-#[derive(Debug, Serialize)]
-pub struct Rejected {
-    pub time: Time,
-    pub topic: String,
-    pub reason: String,
-    pub detail: String,
-    /// Its first 200 bytes.
-    pub payload: String,
-    pub count: u64,
 }
 
 #[derive(Debug, Serialize)]
@@ -78,20 +66,12 @@ impl Snapshot {
     }
 
     pub fn status(&self) -> Result<Status> {
-        let sql = "SELECT time, topic, reason, detail, payload, count FROM rejects ORDER BY rowid DESC";
-        let rejects = rows(&self.0, sql, [], |row| {
-            let (time, topic, reason, detail, payload, count): (_, _, _, _, Vec<u8>, _) = row.try_into()?;
-            let payload = String::from_utf8_lossy(&payload).into_owned();
-            Ok(Rejected { time: Time::from_micros(time), topic, reason, detail, payload, count })
-        })?;
         let size = "SELECT page_count * page_size FROM pragma_page_count, pragma_page_size";
         Ok(Status {
             bytes: self.0.query_row(size, [], |row| row.get(0))?,
             sensors: self.sensors()?,
-            counters: rows(&self.0, "SELECT name, count FROM counters", [], |row| row.try_into())?
-                .into_iter()
-                .collect(),
-            rejects,
+            counters: store::counters(&self.0)?,
+            rejects: store::rejects(&self.0, store::MAX_REJECTS)?,
         })
     }
 

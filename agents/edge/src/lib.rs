@@ -6,9 +6,14 @@ pub mod inspect;
 mod scan;
 mod serve;
 mod store;
+mod stream;
+mod watch;
 mod workers;
 
-use std::{net::SocketAddr, sync::Arc};
+use std::{
+    net::SocketAddr,
+    sync::{Arc, atomic::Ordering},
+};
 
 use anyhow::{Context, Result};
 pub use config::{EdgeConfig, Size};
@@ -18,8 +23,9 @@ use dssp_broker::{
 };
 use dssp_protocol::subject::Channel;
 use dssp_scatter::Desk;
+use dssp_web::Web;
 
-use crate::{ingest::Ingest, serve::Server, store::Store, workers::Workers};
+use crate::{ingest::Ingest, serve::Server, store::Store, watch::Watch, workers::Workers};
 
 /// Subtasks beyond this many at once are refused as overloaded.
 const MAX_SUBTASKS: usize = 4096;
@@ -30,6 +36,7 @@ pub struct Edge {
     bridges: Vec<Bridge>,
     queries: Tasks,
     writer: Tasks,
+    _web: Option<Web>,
     #[cfg(test)]
     workers: Arc<Workers>,
 }
@@ -44,9 +51,10 @@ impl Edge {
         let bus = access.open(&config.name)?;
         let (path, limits) = (config.store(), config.limits());
         let store = blocking(move || Store::open(&path, limits)).await?;
-        let (catalog, store_id) = (store.catalog(), store.id()?);
+        let catalog = store.catalog();
+        let store_id = catalog.read().id.clone();
         let ingest = Ingest::new(config, store)?;
-        let coverage = ingest.coverage();
+        let (coverage, tallies) = (ingest.coverage(), ingest.tallies.subscribe());
 
         let (intake, deliveries) = Intake::new();
         let listener = Listener::start(&config.listener(), intake.clone()).await?;
@@ -57,12 +65,16 @@ impl Edge {
         writer.spawn_graceful(|stopping| ingest.run(deliveries, stopping));
 
         let workers = Workers::new(config);
-        let handler = Arc::new(Server { catalog, workers: workers.clone(), location: config.location() });
+        let handler =
+            Arc::new(Server { catalog, workers: workers.clone(), location: config.location(), tallies });
+        let watch = Arc::new(Watch { server: handler.clone(), linked: false.into() });
+        let _web = Web::start(config.http.as_ref(), watch.clone()).await?;
         let desk =
             Desk { channel: Channel::domain(&config.name), handler, coverage, max_calls: MAX_SUBTASKS };
         queries.spawn_graceful(|stopping| async move {
             while let Some(connection) = stopping.run_until_cancelled(bus.connect_patiently()).await {
-                desk.serve(&connection, &stopping, || ()).await;
+                desk.serve(&connection, &stopping, || watch.linked.store(true, Ordering::Relaxed)).await;
+                watch.linked.store(false, Ordering::Relaxed);
             }
         });
         Ok(Self {
@@ -70,6 +82,7 @@ impl Edge {
             bridges,
             queries,
             writer,
+            _web,
             #[cfg(test)]
             workers,
         })

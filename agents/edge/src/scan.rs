@@ -12,10 +12,11 @@ use dssp_schemas::{Area, Time};
 use ring::{digest, hmac};
 use rusqlite::Connection;
 
-use crate::store::{Catalog, Cursor, Series, Sink};
+use crate::store::{Catalog, Cursor, Series, Sink, snapshot};
 
 /// A group with more buckets than this is computed in several passes, which bounds its memory.
 const MAX_BUCKETS: usize = 8192;
+const MAX_SKETCHED_BUCKETS: usize = 256;
 
 /// The first 64 bits of a hash of a sensor's identity: keyed for a pseudonym, plain for a witness.
 fn fingerprint(sensor: &Key, secret: Option<&hmac::Key>) -> u64 {
@@ -32,7 +33,11 @@ fn fingerprint(sensor: &Key, secret: Option<&hmac::Key>) -> u64 {
 }
 
 /// The series that a subtask is about, under the names that its buyer may see, in their order.
-fn select<'a>(catalog: &'a Catalog, subtask: &Subtask, home: Option<Location>) -> Vec<(Key, &'a Series)> {
+pub(crate) fn select<'a>(
+    catalog: &'a Catalog,
+    subtask: &Subtask,
+    home: Option<Location>,
+) -> Vec<(Key, &'a Series)> {
     let secret = subtask.pseudonyms.map(|secret| hmac::Key::new(hmac::HMAC_SHA256, &secret));
     let wanted = |(key, series): &(&Key, &Series)| {
         key.area.as_ref().is_some_and(|area| subtask.scope.holds(area, series.location.or(home)))
@@ -95,7 +100,7 @@ impl Output {
         let total = self.buckets.entry(bucket).or_default();
         total.merge(summary);
         total.witness(self.witness.0, self.witness.1);
-        if self.buckets.len() > MAX_BUCKETS {
+        if self.buckets.len() > if summary.sketch.is_some() { MAX_SKETCHED_BUCKETS } else { MAX_BUCKETS } {
             self.end = self.buckets.pop_last().map_or(self.end, |(start, _)| start);
         }
     }
@@ -115,8 +120,9 @@ impl Sink for Output {
     }
 
     fn summary(&mut self, first: i64, last: i64, summary: &Summary) -> bool {
-        let one_bucket =
-            self.grouping.filter(|grouping| grouping.bucket_of(first) == grouping.bucket_of(last));
+        let one_bucket = self
+            .grouping
+            .filter(|grouping| !grouping.sketch && grouping.bucket_of(first) == grouping.bucket_of(last));
         one_bucket.map(|grouping| self.add(grouping.bucket_of(first), summary)).is_some()
     }
 
@@ -128,7 +134,7 @@ impl Sink for Output {
             times.first().filter(|time| **time < self.end).map(|time| grouping.bucket_of(*time))
         {
             let count = times.partition_point(|time| grouping.bucket_of(*time) == bucket);
-            self.add(bucket, &Summary::of(&values[..count]));
+            self.add(bucket, &Summary::under(&grouping, &values[..count]));
             (times, values) = (&times[count..], &values[count..]);
         }
     }
@@ -172,7 +178,7 @@ impl Scan {
 
     /// Works until it has about `bytes` of rows or has run for `time`, and always makes progress.
     pub(crate) fn slice(&mut self, db: &Connection, bytes: usize, time: Duration) -> Result<Vec<Run>> {
-        let snapshot = rusqlite::Transaction::new_unchecked(db, rusqlite::TransactionBehavior::Deferred)?;
+        let snapshot = snapshot(db)?;
         (self.output.weight, self.output.limits) = (0, (bytes, Instant::now() + time));
         while let Some(source) = self.sources.get(self.current) {
             (self.output.key, self.output.witness.0) = (source.key.clone(), source.witness);

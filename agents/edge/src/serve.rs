@@ -12,10 +12,14 @@ use dssp_scatter::{Gone, Handler, Merger, Reply, micros};
 use dssp_schemas::{Code, Span};
 use dssp_slo::queue::{Promised, Ticket};
 use parking_lot::RwLock;
+use rusqlite::Connection;
+use tokio::sync::watch;
 
 use crate::{
+    ingest::Tallies,
     scan::{self, Scan},
     store::Catalog,
+    stream::Catchup,
     workers::{Worker, Workers},
 };
 
@@ -26,6 +30,29 @@ pub(crate) struct Server {
     pub catalog: Arc<RwLock<Catalog>>,
     pub workers: Arc<Workers>,
     pub location: Option<Location>,
+    pub tallies: watch::Receiver<Tallies>,
+}
+
+/// Work that reads the store.
+enum Reading {
+    Range(Scan),
+    Stream(Catchup),
+}
+
+impl Reading {
+    fn is_done(&self) -> bool {
+        match self {
+            Self::Range(scan) => scan.is_done(),
+            Self::Stream(catchup) => catchup.is_done(),
+        }
+    }
+
+    fn slice(&mut self, db: &Connection, bytes: usize) -> Result<Vec<Run>> {
+        match self {
+            Self::Range(scan) => scan.slice(db, bytes, SLICE),
+            Self::Stream(catchup) => catchup.slice(db, SLICE),
+        }
+    }
 }
 
 /// One subtask in progress. Dropping it cancels the work at the end of its slice.
@@ -34,14 +61,14 @@ struct Job<'a> {
     subtask: Subtask,
     ticket: Ticket,
     worker: Option<Worker>,
-    scan: Option<Scan>,
+    scan: Option<Reading>,
     queued: Duration,
 }
 
 impl Job<'_> {
     /// Waits for a worker and runs one slice. Gives its rows, and whether they are the last.
     async fn slice(&mut self, bytes: usize) -> Result<(Vec<Run>, bool)> {
-        let (Server { catalog, workers, location }, since) = (self.server, Instant::now());
+        let (Server { catalog, workers, location, .. }, since) = (self.server, Instant::now());
         let mut worker =
             workers.turn(&self.ticket, self.worker.take()).await.context("the edge is stopping")?;
         (self.queued, self.ticket.resumed) = (self.queued + since.elapsed(), true);
@@ -50,11 +77,13 @@ impl Job<'_> {
             self.worker = Some(worker);
             return Ok((runs, true));
         };
-        let mut scan =
-            self.scan.take().unwrap_or_else(|| Scan::new(&catalog.read(), &self.subtask, range, *location));
+        let mut scan = self.scan.take().unwrap_or_else(|| match &self.subtask.stream {
+            Some(stream) => Reading::Stream(Catchup::new(&catalog.read(), &self.subtask, stream, *location)),
+            None => Reading::Range(Scan::new(&catalog.read(), &self.subtask, range, *location)),
+        });
         let (runs, scan, worker) = match scan.is_done() {
             true => (Vec::new(), scan, worker),
-            false => blocking(move || Ok((scan.slice(worker.db()?, bytes, SLICE)?, scan, worker))).await?,
+            false => blocking(move || Ok((scan.slice(worker.db()?, bytes)?, scan, worker))).await?,
         };
         let done = scan.is_done();
         (self.scan, self.worker) = (Some(scan), Some(worker));
@@ -113,14 +142,26 @@ impl Handler for Server {
             if rows.is_done() {
                 let waited = job.queued + reply.stalled();
                 self.workers.executed(reply.arrived().elapsed().saturating_sub(waited));
-                return reply.finish(chunk, End { waited_us: Some(micros(waited)), ..End::default() }).await;
+                let end = if let Some(Reading::Stream(catchup)) = &job.scan {
+                    catchup.end()
+                } else {
+                    End::default()
+                };
+                return reply.finish(chunk, End { waited_us: Some(micros(waited)), ..end }).await;
             }
             reply.send(chunk).await?;
         }
     }
 
     fn load(&self, open: usize) -> Option<Load> {
-        Some(Load { stock: self.catalog.read().stock(), open, ..self.workers.load() })
+        let (stock, tallies) = (self.catalog.read().stock(), self.tallies.borrow().clone());
+        Some(Load {
+            stock,
+            open,
+            rejected: tallies.under("rejected."),
+            rejects: tallies.rejects,
+            ..self.workers.load()
+        })
     }
 
     fn provision(&self, workers: usize) {

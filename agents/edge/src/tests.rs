@@ -79,6 +79,7 @@ impl Bench {
             latency: None,
             pseudonyms: None,
             witnesses: 0,
+            stream: None,
         };
         let message = Outbound {
             subject: self.channel.work.clone(),

@@ -148,8 +148,17 @@ impl Workers {
     }
 
     pub(crate) fn load(&self) -> Load {
-        let State { workers, started, late, execution, executed, .. } = *self.state.lock();
+        let state = self.state.lock();
+        let State { workers, started, late, execution, executed, .. } = *state;
         let execution = (executed == EXECUTION_SAMPLES).then(|| execution.into());
-        Load { execution, workers, max_workers: self.bounds.1, started, late, ..Load::default() }
+        Load {
+            execution,
+            workers,
+            max_workers: self.bounds.1,
+            started,
+            late,
+            queued: state.queue.waiting(),
+            ..Load::default()
+        }
     }
 }

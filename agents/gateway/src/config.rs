@@ -14,6 +14,7 @@ use dssp_protocol::{
     market::{RATES, Share},
 };
 use dssp_schemas::{Area, BuyerName, DomainName, Kind, Span};
+use dssp_web::HttpConfig;
 use serde::Deserialize;
 
 #[derive(Debug, Clone, Deserialize)]
@@ -35,6 +36,8 @@ pub struct GatewayConfig {
     pub federation: Access,
     /// The domain's own bus.
     pub bus: BusConfig,
+    /// The operator's page, health and metrics.
+    pub http: Option<HttpConfig>,
     #[serde(default)]
     pub policy: Policy,
     /// For single buyers, keys that replace those of `policy`.
@@ -121,6 +124,7 @@ impl Policy {
 impl Config for GatewayConfig {
     fn settle(&mut self, directory: &Path) -> Result<()> {
         anchor(directory, &mut self.store);
+        HttpConfig::settle(&mut self.http, directory, &self.store)?;
         self.location_precision
             .map(Grid::from_degrees)
             .transpose()

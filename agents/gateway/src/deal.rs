@@ -23,6 +23,7 @@ const WAITS_MICROS: i64 = 30 * 86_400_000_000;
 pub(crate) async fn serve(shared: Arc<Shared>, bus: Bus) {
     loop {
         let Err(_lost) = listen(&shared, &bus.connect_patiently().await).await;
+        shared.dealing.store(false, std::sync::atomic::Ordering::Relaxed);
     }
 }
 

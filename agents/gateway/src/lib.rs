@@ -5,12 +5,14 @@ mod book;
 mod buyers;
 mod config;
 mod deal;
+mod places;
 mod privacy;
 mod quote;
 mod registrar;
 mod roster;
 mod store;
 mod task;
+mod watch;
 
 use std::{
     sync::{
@@ -29,8 +31,9 @@ use dssp_broker::{
 use dssp_files::Lock;
 use dssp_scatter::meter::Meter;
 use dssp_schemas::Name;
+use dssp_web::{Page, Web};
 
-use crate::{book::Book, buyers::Buyers, registrar::Registrar, roster::Roster};
+use crate::{book::Book, buyers::Buyers, registrar::Registrar, roster::Roster, watch::Watch};
 
 /// What the parts of a gateway share.
 struct Shared {
@@ -44,7 +47,8 @@ struct Shared {
     registrar: Registrar,
     buyers: Buyers,
     meter: Meter,
-    /// Whether proposals have begun to be heard.
+    watch: Watch,
+    /// Whether proposals can be heard.
     dealing: AtomicBool,
 }
 
@@ -54,6 +58,7 @@ pub struct Gateway {
     bus_url: String,
     tasks: Tasks,
     keeper: Keeper,
+    pub web: Option<Web>,
     _lock: Lock,
 }
 
@@ -83,17 +88,25 @@ impl Gateway {
             registrar: Registrar::new(federation.clone()),
             buyers: Buyers::new(Lanes::new(federation.clone())),
             meter: Meter::new(store),
+            watch: Watch::default(),
             dealing: AtomicBool::new(false),
         });
         shared.roster.refresh(&shared).await?;
 
+        let web = Web::start_with(
+            config.http.as_ref(),
+            shared.clone(),
+            Some(Page::Domain),
+            watch::routes(shared.clone()),
+        )
+        .await?;
         let mut tasks = Tasks::default();
         tasks.spawn(roster::keep(shared.clone()));
         tasks.spawn(registrar::keep(shared.clone()));
         tasks.spawn(deal::serve(shared.clone(), federation));
         tasks.spawn_graceful(|stopping| buyers::serve(shared.clone(), stopping));
         tasks.spawn(shared.meter.clone().keep());
-        Ok(Self { shared, bus_url: access.url, tasks, keeper, _lock })
+        Ok(Self { shared, bus_url: access.url, tasks, keeper, web, _lock })
     }
 
     /// Where the domain's edges connect.

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use dssp_protocol::{Cells, Grouping, Key, Run, Summary};
+use dssp_protocol::{Cells, Grouping, Key, Run, Sketch, Summary};
 use dssp_schemas::Area;
 
 /// Aggregates sensors' latest readings. Edges cannot, as one sensor may report to two of them.
@@ -26,7 +26,7 @@ impl LatestTotals {
                     .groups
                     .entry((self.grouping.key_of(&run.key), self.grouping.bucket_of(*time)))
                     .or_default();
-                total.merge(&Summary::of(values));
+                total.merge(&Summary::under(&self.grouping, values));
                 total.witness(self.sensors, self.witnesses);
                 self.sensors += 1;
             }
@@ -61,6 +61,8 @@ impl Threshold {
             }
             // The witnesses are hashes of names, so they stay here.
             summaries.retain_mut(|summary| std::mem::take(&mut summary.witnesses).len() >= self.min_sensors);
+            // At its finest, a sketch lists the readings themselves.
+            summaries.iter_mut().filter_map(|summary| summary.sketch.as_mut()).for_each(Sketch::blur);
             !summaries.is_empty()
         });
     }

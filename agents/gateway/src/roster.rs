@@ -76,6 +76,11 @@ impl Roster {
         self.edges.read().values().cloned().collect()
     }
 
+    pub(crate) fn has(&self, name: &Name) -> bool {
+        self.edges.read().contains_key(name)
+    }
+
+    /// In order of name.
     pub(crate) fn touched_by(&self, scope: &Scope) -> Vec<Touched> {
         let touched = |edge: &Arc<Edge>| {
             let view = edge.peer.view();

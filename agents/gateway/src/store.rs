@@ -18,10 +18,18 @@ CREATE TABLE usage (
     PRIMARY KEY (day, buyer, service, domain, currency)) WITHOUT ROWID;
 ";
 
+/// `marks` is JSON: a stream's place on each edge.
+const VERSION_2: &str = "
+CREATE TABLE places (
+    id INTEGER PRIMARY KEY AUTOINCREMENT, buyer TEXT NOT NULL, stream TEXT NOT NULL, name BLOB NOT NULL UNIQUE,
+    marks TEXT NOT NULL);
+CREATE INDEX places_of ON places (buyer, stream);
+";
+
 pub(crate) const FORMAT: Format = Format {
     what: "a gateway's store",
     application_id: i32::from_be_bytes(*b"DSSg"),
-    migrations: &[VERSION_1],
+    migrations: &[VERSION_1, VERSION_2],
 };
 
 /// The secret behind pseudonyms. It is made once, as a new one would rename every sensor.

@@ -8,7 +8,7 @@ use std::{
 
 use dssp_broker::nats::Inbound;
 use dssp_protocol::{
-    End, Gap, Order, Pace, Plan, Run, Scope, Subtask, Task, decode, encode,
+    End, Gap, Order, Pace, Plan, Run, Scope, Subtask, Task, Trace, decode, encode,
     header::{SubtaskBudget, TaskBudget},
     market::{Contract, Share},
     subject::last_token,
@@ -21,6 +21,7 @@ use ring::hmac;
 use crate::{
     Shared,
     book::Standing,
+    places::Place,
     privacy::{LatestTotals, Threshold},
     roster::Touched,
 };
@@ -40,6 +41,7 @@ struct Admitted {
     share: Share,
     min_sensors: usize,
     edges: Vec<Touched>,
+    place: Option<Place>,
 }
 
 /// Meters a task however it ends, cancellation included.
@@ -48,11 +50,13 @@ struct Tally<'a> {
     contract: &'a Contract,
     readings: u64,
     met: bool,
+    arrived: Instant,
 }
 
 impl Drop for Tally<'_> {
     fn drop(&mut self) {
         self.shared.meter.served(self.contract, self.readings, self.met);
+        self.shared.watch.served(self.contract, self.met, self.arrived.elapsed());
     }
 }
 
@@ -82,13 +86,16 @@ impl Counter {
         }
         match standing {
             Standing::Contract(contract) if shared.config.stance(&self.buyer).serve => {
-                self.check(task, asked, &contract).inspect_err(|_| shared.meter.refused(&contract))
+                self.check(task, asked, &contract).await.inspect_err(|refusal| {
+                    shared.meter.refused(&contract);
+                    shared.watch.refused(&contract, &refusal.code);
+                })
             }
             _ => Err(Error::new(Code::NO_CONTRACT, "the domain holds no contract for this service")),
         }
     }
 
-    fn check(
+    async fn check(
         &self,
         mut task: Task,
         asked: Option<TaskBudget>,
@@ -101,6 +108,9 @@ impl Counter {
                 Error::new(Code::RATE_LIMITED, format_args!("the contract allows {rate} tasks a second"));
             error.retry_after_ms = Some((wait.as_secs_f64() * 1e3).ceil());
             return Err(error);
+        }
+        if task.stream.is_some() {
+            task.plan = Plan::NOTHING;
         }
         // A policy that has become stricter applies at once, whatever was sold.
         let share = contract.share.min(stance.share);
@@ -124,7 +134,19 @@ impl Counter {
             return Err(outside());
         }
         let min_sensors = if share == Share::Aggregates { stance.min_sensors } else { 0 };
-        Ok(Admitted { task, asked, contract: contract.clone(), share, min_sensors, edges })
+        let place = match &task.stream {
+            Some(stream) => Some(
+                Place::find(
+                    shared,
+                    contract,
+                    stream,
+                    &Vec::from_iter(edges.iter().map(|one| &one.edge.name)),
+                )
+                .await?,
+            ),
+            None => None,
+        };
+        Ok(Admitted { task, asked, contract: contract.clone(), share, min_sensors, edges, place })
     }
 
     async fn serve(&self, mut admitted: Admitted, mut reply: Reply) -> Result<(), Gone> {
@@ -132,8 +154,10 @@ impl Counter {
             touched.edge.peer.first_contact().await;
             touched.view = touched.edge.peer.view();
         }
+        let mut place = admitted.place.take();
         let Admitted { task, asked, contract, min_sensors, .. } = &admitted;
-        let mut tally = Tally { shared: &self.shared, contract, readings: 0, met: false };
+        let mut tally =
+            Tally { shared: &self.shared, contract, readings: 0, met: false, arrived: reply.arrived() };
         // Adding readings in another unit would give a wrong answer that looks right.
         let (edges, misfits): (Vec<&Touched>, Vec<&Touched>) = admitted.edges.iter().partition(|touched| {
             let unit =
@@ -142,7 +166,7 @@ impl Counter {
         });
         let sizes: Vec<WorkSize> =
             edges.iter().map(|touched| work_size(touched, contract, &task.plan)).collect();
-        let (mut gather, achievable) = self.dispatch(&admitted, &edges, &sizes, reply.arrived()).await;
+        let (mut gather, achievable) = self.dispatch(&admitted, &edges, &sizes, place.as_ref(), &reply).await;
 
         // Shorter than the scheduler's, so that it hears which areas are missing.
         let (bytes, timeout) = (reply.pace(task.pace), task.timeout.duration().mul_f64(0.9));
@@ -174,7 +198,10 @@ impl Counter {
         let mut gaps: Vec<Gap> =
             misfits.iter().map(|one| Gap { areas: one.areas.clone(), reason: Code::FAILED }).collect();
         for ((touched, size), outcome) in edges.iter().zip(sizes).zip(gather.outcomes()) {
-            gaps.extend(outcome.gaps(&touched.areas));
+            gaps.extend(outcome.gaps(&[]).into_iter().map(|gap| Gap { areas: touched.areas.clone(), ..gap }));
+            if let Some(place) = &mut place {
+                place.advance(&touched.edge.name, outcome);
+            }
             if let Ok(End { waited_us: Some(waited), .. }) = outcome.end {
                 touched.edge.record(size, outcome.round_trip().saturating_sub(Duration::from_micros(waited)));
             }
@@ -186,6 +213,13 @@ impl Counter {
             ),
             reason: Code::TOO_FEW_SENSORS,
         }));
+        let reached = match place {
+            Some(place) => match place.save(&self.shared).await {
+                Ok(reached) => Some(reached),
+                Err(refusal) => return reply.finish(Vec::new(), refusal.into()).await,
+            },
+            None => None,
+        };
         reply.ready().await?;
         tally.met = gaps.is_empty() && asked.is_none_or(|asked| reply.arrived().elapsed() <= asked.budget);
         drop(tally);
@@ -195,6 +229,7 @@ impl Counter {
                 End {
                     gaps: Outcome::fold_gaps(gaps),
                     achievable_us: achievable.map(micros),
+                    reached,
                     ..End::default()
                 },
             )
@@ -207,7 +242,8 @@ impl Counter {
         admitted: &Admitted,
         edges: &[&Touched],
         sizes: &[WorkSize],
-        arrived: Instant,
+        place: Option<&Place>,
+        reply: &Reply,
     ) -> (Gather, Option<Duration>) {
         let Admitted { task, asked, contract, share, min_sensors, .. } = admitted;
         let tails: Vec<(Tail, bool)> = (edges.iter().zip(sizes))
@@ -217,7 +253,7 @@ impl Counter {
         let budget = asked.map(|asked| {
             let TaskBudget { budget, percentile } = within_contract(asked, contract);
             let (budget, all) = (
-                budget.saturating_sub(arrived.elapsed()),
+                budget.saturating_sub(reply.arrived().elapsed()),
                 Vec::from_iter(tails.iter().map(|(tail, _)| tail)),
             );
             SubtaskBudget { budget, queue: queue_budget(&all, percentile, budget).queue }
@@ -242,18 +278,26 @@ impl Counter {
                 .map(|latency| contract.terms.rate.map_or(latency, |_| latency.max(contract.terms.budget))),
             pseudonyms: self.pseudonyms.filter(|_| *share == Share::Pseudonyms),
             witnesses: *min_sensors,
+            stream: None,
         };
-        let (payload, headers) =
-            (bytes::Bytes::from(encode(&subtask)), SubtaskBudget::write(budget, Time::now()));
+        let payload = bytes::Bytes::from(encode(&subtask));
+        let headers = [SubtaskBudget::write(budget, Time::now()), Trace::headers(reply.trace())].concat();
         let call = |touched: &&Touched| Call {
             peer: touched.edge.peer.clone(),
             subject: touched.edge.channel.work.clone(),
             headers: headers.clone(),
-            payload: payload.clone(),
+            payload: place.map_or_else(
+                || payload.clone(),
+                |place| {
+                    encode(&Subtask { stream: Some(place.subtask(&touched.edge.name)), ..subtask.clone() })
+                        .into()
+                },
+            ),
             areas: task.scope.areas.clone(),
             domain: None,
         };
-        (Gather::start(plan, subtask.pace, edges.iter().map(call).collect()).await, achievable)
+        let gather = Gather::start(plan, subtask.pace, edges.iter().map(call).collect()).await;
+        (if task.stream.is_some() { gather.of_stream() } else { gather }, achievable)
     }
 }
 
@@ -276,10 +320,12 @@ fn work_size(touched: &Touched, contract: &Contract, plan: &Plan) -> WorkSize {
         .unwrap_or_default();
     let Some(range) = &plan.range else { return WorkSize::Latest(WorkSize::class(stock.sensors as f64)) };
     let readings = stock.readings_in(range);
-    match plan.grouping.map(|grouping| grouping.bucket) {
+    match plan.grouping {
         None => WorkSize::Raw(WorkSize::class(readings)),
-        // Buckets make an edge unpack blocks that it would otherwise take from their summaries.
-        Some(Some(_)) => WorkSize::Buckets(WorkSize::class(readings)),
-        Some(None) => WorkSize::Aggregate(WorkSize::class(readings)),
+        // These make an edge unpack blocks that it would otherwise take from their summaries.
+        Some(grouping) if grouping.bucket.is_some() || grouping.sketch => {
+            WorkSize::Buckets(WorkSize::class(readings))
+        }
+        Some(_) => WorkSize::Aggregate(WorkSize::class(readings)),
     }
 }

@@ -4,18 +4,25 @@
 
 mod coverage;
 pub mod header;
+mod load;
 pub mod market;
 mod region;
 mod rows;
+mod sketch;
+pub mod stream;
 pub mod subject;
+mod trace;
 mod work;
 
 pub use coverage::{Cell, Coverage, Grid, Location, Scope, Tiles};
 use dssp_schemas::Encoding;
+pub use load::{Load, Rejected, Stock};
 pub use region::Region;
 pub use rows::{Cells, Key, Run, Summary};
 use serde::{Serialize, de::DeserializeOwned};
-pub use work::{Chunk, End, Flow, Gap, Grouping, Load, Order, Pace, Plan, Presence, Stock, Subtask, Task};
+pub use sketch::Sketch;
+pub use trace::Trace;
+pub use work::{Chunk, End, Flow, Gap, Grouping, Order, Pace, Plan, Presence, Subtask, Task};
 
 /// The longest sensor name, in bytes.
 pub const MAX_SENSOR_NAME: usize = 256;

@@ -5,6 +5,8 @@ use std::sync::Arc;
 use dssp_schemas::{Aggregate, Area, DomainName};
 use serde::{Deserialize, Serialize};
 
+use crate::Sketch;
+
 /// Whose rows a run holds. A query's grouping decides which parts are set.
 #[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(default)]
@@ -30,6 +32,9 @@ pub struct Summary {
     /// Hashes of some of the sensors behind it, for a gateway that must know there are enough.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub witnesses: Vec<u64>,
+    /// Present if the query asks for a quantile.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sketch: Option<Sketch>,
 }
 
 impl Default for Summary {
@@ -41,6 +46,7 @@ impl Default for Summary {
             min: f64::INFINITY,
             max: f64::NEG_INFINITY,
             witnesses: Vec::new(),
+            sketch: None,
         }
     }
 }
@@ -59,6 +65,11 @@ impl Summary {
         summary
     }
 
+    /// As `of`, with a sketch if `grouping` needs one.
+    pub fn under(grouping: &crate::Grouping, values: &[f64]) -> Self {
+        Self { sketch: grouping.sketch.then(|| Sketch::of(values)), ..Self::of(values) }
+    }
+
     /// Knuth's two-sum.
     fn add(&mut self, value: f64) {
         let sum = self.sum + value;
@@ -73,6 +84,9 @@ impl Summary {
         self.lost += other.lost;
         self.min = self.min.min(other.min);
         self.max = self.max.max(other.max);
+        if let Some(theirs) = &other.sketch {
+            self.sketch.get_or_insert_default().merge(theirs);
+        }
         other.witnesses.iter().for_each(|sensor| self.witness(*sensor, Self::MAX_WITNESSES));
     }
 
@@ -92,6 +106,11 @@ impl Summary {
             Aggregate::Min => Some(self.min),
             Aggregate::Max => Some(self.max),
             Aggregate::Mean => Some((total / self.count as f64).max(self.min).min(self.max)),
+            Aggregate::Quantile(quantile) => match quantile.rank(self.count) {
+                1 => Some(self.min),
+                rank if rank == self.count => Some(self.max),
+                rank => Some(self.sketch.as_ref()?.at_rank(rank)?.max(self.min).min(self.max)),
+            },
             _ => None,
         }
     }
@@ -127,7 +146,9 @@ impl Run {
     pub fn row_weight(&self, row: usize) -> usize {
         match &self.cells {
             Cells::Values(_) => 16,
-            Cells::Summaries(all) => 96 + 9 * all.get(row).map_or(0, |summary| summary.witnesses.len()),
+            Cells::Summaries(all) => all.get(row).map_or(0, |summary| {
+                96 + 9 * summary.witnesses.len() + summary.sketch.as_ref().map_or(0, Sketch::weight)
+            }),
         }
     }
 
@@ -205,8 +226,14 @@ mod tests {
     #[test]
     fn a_run_survives_the_wire_within_its_weight() {
         let key = Key { domain: None, area: "a/b".parse().ok(), sensor: Some("é".repeat(100).into()) };
-        let summary =
-            Summary { count: u64::MAX, lost: 0.1, witnesses: vec![u64::MAX; 3], ..Summary::of(&[0.1]) };
+        let sketch = Some(Sketch::of(&[-3.0, 0.1, 7.0]));
+        let summary = Summary {
+            sketch,
+            count: u64::MAX,
+            lost: 0.1,
+            witnesses: vec![u64::MAX; 3],
+            ..Summary::of(&[0.1])
+        };
         for cells in [Cells::Values(vec![0.1, -7.0]), Cells::Summaries(vec![summary; 2])] {
             let run = Run { key: key.clone(), times: vec![-1, i64::MAX], cells };
             assert_eq!(decode::<Run>(&encode(&run)).unwrap(), run);

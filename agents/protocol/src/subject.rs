@@ -78,6 +78,21 @@ pub fn cancellations(buyer: &BuyerName) -> String {
     format!("dssp.v1.cancel.{buyer}.*")
 }
 
+/// Where a buyer's standing queries are made, for every service.
+pub fn stands(buyer: &BuyerName) -> String {
+    format!("dssp.v1.stand.{buyer}.*")
+}
+
+/// All that is asked of one standing query. `*` stands for any.
+pub fn standing(buyer: &BuyerName, id: impl Display) -> String {
+    format!("dssp.v1.standing.{buyer}.{id}.*")
+}
+
+/// Where a buyer's schedulers tell each other which standing queries they own.
+pub fn owned(buyer: &BuyerName) -> String {
+    format!("dssp.v1.owned.{buyer}")
+}
+
 /// The chunks of large results are at `<prefix>.<scheduler>.<result>.<number>`.
 pub fn chunks(buyer: &BuyerName) -> String {
     format!("dssp.v1.chunk.{buyer}")

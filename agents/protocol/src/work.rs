@@ -1,11 +1,14 @@
 //! Tasks and subtasks, their answers, and the messages that pace and watch them.
 
-use std::{collections::BTreeMap, ops::Range};
+use std::ops::Range;
 
-use dssp_schemas::{Area, By, Code, Error, Kind, Query, Span, Time};
+use dssp_schemas::{Aggregate, Area, By, Code, Error, Kind, Query, Span, Time};
 use serde::{Deserialize, Serialize};
 
-use crate::{Cells, Coverage, Key, MAX_SENSOR_NAME, MAX_VALUE, Run, Scope, Summary, is_label};
+use crate::{
+    Cells, Coverage, Key, Load, MAX_SENSOR_NAME, MAX_VALUE, Run, Scope, Summary, is_label,
+    stream::{Reached, StreamSubtask, StreamTask},
+};
 
 /// What to compute, the same at every tier.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -20,6 +23,9 @@ pub struct Plan {
 pub struct Grouping {
     pub bucket: Option<Span>,
     pub by: Option<By>,
+    /// Whether summaries carry a sketch, for quantiles.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub sketch: bool,
 }
 
 impl Grouping {
@@ -50,11 +56,18 @@ pub enum Order {
 }
 
 impl Plan {
+    /// What a stream's calls carry, so that a peer which knows no streams sends nothing.
+    pub const NOTHING: Plan = Plan { range: Some(0..0), grouping: None };
+
     pub fn of(query: &Query, now: Time) -> Self {
+        let sketch = query.aggregate.iter().any(|one| matches!(one, Aggregate::Quantile(_)));
         Self {
             range: query.range(now).map(|range| range.start.micros()..range.end.micros()),
-            grouping: (!query.aggregate.is_empty())
-                .then_some(Grouping { bucket: query.bucket, by: query.by }),
+            grouping: (!query.aggregate.is_empty()).then_some(Grouping {
+                bucket: query.bucket,
+                by: query.by,
+                sketch,
+            }),
         }
     }
 
@@ -99,6 +112,9 @@ impl Plan {
                         && [summary.min, summary.max].iter().all(plausible)
                         && summary.sum.abs() + summary.lost.abs() <= 2.0 * MAX_VALUE * summary.count as f64
                         && summary.witnesses.len() <= Summary::MAX_WITNESSES
+                        && summary.sketch.as_ref().map_or(!grouping.sketch, |sketch| {
+                            grouping.sketch && sketch.is_sound(summary.count)
+                        })
                 };
                 all.len() == rows
                     && all.iter().all(sound)
@@ -149,6 +165,8 @@ pub struct Task {
     pub timeout: Span,
     /// The latency of the query's SLO, which the priority policy orders by.
     pub latency: Option<Span>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub stream: Option<StreamTask>,
 }
 
 /// From a gateway to an edge. Its budget is in the headers.
@@ -164,6 +182,8 @@ pub struct Subtask {
     pub pseudonyms: Option<[u8; 32]>,
     /// How many distinct sensors each summary should vouch for.
     pub witnesses: usize,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub stream: Option<StreamSubtask>,
 }
 
 /// One numbered message of an answer.
@@ -191,6 +211,9 @@ pub struct End {
     /// From a gateway, if the budget was below the unloaded tail: that tail.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub achievable_us: Option<u64>,
+    /// For a stream.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reached: Option<Reached>,
 }
 
 impl End {
@@ -251,46 +274,13 @@ pub struct Presence {
     pub load: Option<Load>,
 }
 
-/// What a gateway needs to know of an edge to size work and sell it.
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
-pub struct Load {
-    pub stock: BTreeMap<Kind, Stock>,
-    /// The recent mean execution time of a subtask, once enough have run.
-    pub execution: Option<Span>,
-    pub workers: usize,
-    pub max_workers: usize,
-    /// Subtasks that have arrived and not ended.
-    pub open: usize,
-    /// Subtasks started since the edge did, and how many of them after their deadline.
-    pub started: u64,
-    pub late: u64,
-}
-
-/// How much an edge holds of one kind.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
-pub struct Stock {
-    pub sensors: u64,
-    pub readings: u64,
-    pub first: i64,
-    pub last: i64,
-}
-
-impl Stock {
-    /// About how many readings lie in `range`, if they are spread evenly.
-    pub fn readings_in(&self, range: &Range<i64>) -> f64 {
-        let overlap = range.end.min(self.last.saturating_add(1)) as f64 - range.start.max(self.first) as f64;
-        self.readings as f64 * (overlap / (self.last as f64 - self.first as f64 + 1.0)).clamp(0.0, 1.0)
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
     #[test]
     fn buckets_are_aligned_to_the_epoch_on_both_sides_of_it() {
-        let grouping = Grouping { bucket: "1s".parse().ok(), by: None };
+        let grouping = Grouping { bucket: "1s".parse().ok(), ..Grouping::default() };
         assert_eq!([1_500_000, 0, -1].map(|time| grouping.bucket_of(time)), [1_000_000, 0, -1_000_000]);
     }
 

@@ -6,6 +6,7 @@ use anyhow::{Result, bail};
 use dssp_broker::nats::{Access, BusConfig};
 use dssp_files::config::{Config, anchor};
 use dssp_schemas::Name;
+use dssp_web::HttpConfig;
 use serde::Deserialize;
 
 #[derive(Debug, Clone, Deserialize)]
@@ -18,6 +19,8 @@ pub struct RegistryConfig {
     /// For a mirror: its name, and how it reaches the bus.
     pub mirror: Option<Name>,
     pub federation: Option<Access>,
+    /// Health and metrics.
+    pub http: Option<HttpConfig>,
 }
 
 fn default_store() -> PathBuf {
@@ -27,6 +30,7 @@ fn default_store() -> PathBuf {
 impl Config for RegistryConfig {
     fn settle(&mut self, directory: &Path) -> Result<()> {
         anchor(directory, &mut self.store);
+        HttpConfig::settle(&mut self.http, directory, &self.store)?;
         match (&mut self.bus, &self.mirror, &mut self.federation) {
             (Some(bus), None, None) => bus.settle(directory),
             (None, Some(_), Some(access)) => access.settle(directory),

@@ -17,6 +17,7 @@ use dssp_broker::{
     nats::{Keeper, Lanes},
 };
 use dssp_files::Lock;
+use dssp_web::Web;
 pub use permissions::Role;
 
 use crate::serve::Directory;
@@ -34,6 +35,7 @@ pub async fn keep_bus(config: &RegistryConfig) -> Result<Keeper> {
 pub struct Registry {
     directory: Arc<Directory>,
     _tasks: Tasks,
+    _web: Option<Web>,
     _lock: Lock,
 }
 
@@ -56,7 +58,8 @@ impl Registry {
         if config.mirror.is_some() {
             _tasks.spawn(mirror::follow(directory.clone(), bus));
         }
-        Ok(Self { directory, _tasks, _lock })
+        let _web = Web::start(config.http.as_ref(), directory.clone()).await?;
+        Ok(Self { directory, _tasks, _web, _lock })
     }
 
     /// How many parties it can hear.

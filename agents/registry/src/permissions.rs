@@ -59,21 +59,26 @@ fn allowed(role: Role, party: &Name, inboxes: &[String]) -> (Vec<String>, Vec<St
             subject::cancellations(buyer),
             subject::chunks(buyer) + ".*.*.*",
             subject::usage(buyer),
+            subject::stands(buyer),
+            apps::listings(buyer),
+            subject::standing(buyer, "*"),
         ]
     };
-    let results = apps::results(buyer, None);
+    let results = format!("dssp.v1.result.{buyer}.>");
     match role {
         Role::Buyer => (
             asking()
                 .into_iter()
                 .chain([subject::deal("*", buyer), read, write, subject::mirror(party)])
                 .collect(),
-            vec![format!("dssp.v1.result.{buyer}.>"), subject::quotes(buyer, "*.*")],
+            vec![results, subject::quotes(buyer, "*.*")],
         ),
         Role::Scheduler => {
             let channel = Channel::federation(buyer, "*");
+            // Its HTTP API is an app of the buyer, so it asks as well as answers.
+            let both = || asking().into_iter().chain([results.clone(), subject::owned(buyer)]);
             let heard = [channel.all_answers(), channel.presence, subject::changed(party)];
-            (vec![channel.work, channel.flow, results, read], asking().into_iter().chain(heard).collect())
+            (both().chain([channel.work, channel.flow, read]).collect(), both().chain(heard).collect())
         }
         Role::Domain => {
             let channel = Channel::federation("*", party);

@@ -19,8 +19,12 @@ use dssp_protocol::{
     market::{Found, Pools, Request, Response, Search, Service},
     subject,
 };
-use dssp_schemas::{BuyerName, DomainName, Name, ServiceName, subject::is_own_inbox};
+use dssp_schemas::{BuyerName, DomainName, Name, ServiceName};
 use dssp_slo::RateLimit;
+use dssp_web::{
+    Watched,
+    metrics::{Counters, Metrics, label},
+};
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::Notify;
 
@@ -42,6 +46,27 @@ pub(crate) struct Directory {
     offers: RwLock<Offers>,
     parties: RwLock<BTreeMap<Name, Role>>,
     listening: Mutex<BTreeSet<Name>>,
+    requests: Counters,
+}
+
+impl Watched for Directory {
+    fn readiness(&self) -> Result<(), &'static str> {
+        if self.listening() == 0 && !self.parties.read().is_empty() {
+            Err("it is not on the federation's bus")
+        } else {
+            Ok(())
+        }
+    }
+
+    fn measure(&self, metrics: &mut Metrics) {
+        metrics.gauges(
+            "registry_parties",
+            "Enrolled parties",
+            self.parties.read().values().map(|role| (vec![label("role", role)], 1.0)),
+        );
+        metrics.gauge("registry_offers", "Domains with an offer", self.offers.read().len() as f64);
+        metrics.kept("registry_requests", "Requests answered or refused", &self.requests);
+    }
 }
 
 /// A reply, and the parties to tell that their records have changed.
@@ -54,8 +79,8 @@ fn revision_of(content: &impl serde::Serialize) -> u64 {
 
 impl Directory {
     pub(crate) fn new(store: SharedStore, is_mirror: bool) -> Self {
-        let (rewritten, offers, parties, listening) = Default::default();
-        Self { store, rewritten, is_mirror, offers, parties, listening }
+        let (rewritten, offers, parties, listening, requests) = Default::default();
+        Self { store, rewritten, is_mirror, offers, parties, listening, requests }
     }
 
     pub(crate) fn listening(&self) -> usize {
@@ -203,12 +228,14 @@ pub(crate) async fn keep(directory: Arc<Directory>, lanes: Lanes) {
         known = trouble.check(reload.await);
         let parties = directory.parties.read().clone();
         listeners.retain(|party, _| parties.contains_key(party));
+        directory.listening.lock().retain(|party| parties.contains_key(party));
         for party in parties.into_keys() {
             listeners.entry(party.clone()).or_insert_with(|| {
                 let (directory, mut seat) = (directory.clone(), lanes.seat());
                 Owned::spawn(async move {
                     loop {
                         let Err(_lost) = listen(&directory, &party, &seat.connection().await).await;
+                        directory.listening.lock().remove(&party);
                     }
                 })
             });
@@ -231,7 +258,7 @@ async fn listen(
     let (mut limit, started) = (RateLimit::default(), Instant::now());
     loop {
         let message = requests.next().await?;
-        let Some(reply) = message.reply().filter(|reply| is_own_inbox(party, reply)) else { continue };
+        let Some(reply) = message.reply_to(party) else { continue };
         let (shared, from, may_write) =
             (directory.clone(), party.clone(), message.subject() == subject::registry_write(party));
         let handled = match (limit.admit(MAX_RATE, started.elapsed()), decode(message.payload())) {
@@ -247,6 +274,7 @@ async fn listen(
                 directory.store.with(move |db| shared.handle(db, &from, request, may_write)).await
             }
         };
+        directory.requests.get_or_create(&vec![label("refused", handled.is_err())]).inc();
         let (response, changed) =
             handled.unwrap_or_else(|error| (Response::Refused(error.to_string()), BTreeSet::new()));
         for party in changed {

@@ -7,11 +7,11 @@ use std::{
 };
 
 use dssp_broker::{
-    Trouble,
+    Trouble, last_orders,
     nats::{Connection, Inbound, LinkError},
 };
 use dssp_protocol::{
-    Chunk, Coverage, End, Flow, Load, Pace, Presence, Run, decode, encode, subject::Channel,
+    Chunk, Coverage, End, Flow, Load, Pace, Presence, Run, Trace, decode, encode, subject::Channel,
 };
 use dssp_schemas::{Code, Error};
 use tokio::{
@@ -23,8 +23,6 @@ use tracing::Instrument;
 
 use crate::{TICKS_PER_HEARTBEAT, TICKS_UNTIL_ABANDONED, micros, ticker};
 
-/// How long work in flight gets to finish when the callee stops.
-const LAST_ORDERS: Duration = Duration::from_secs(5);
 /// Coverage can be large, so a stream of greetings gets one reply in this time.
 const BETWEEN_GREETINGS: Duration = Duration::from_millis(50);
 
@@ -56,11 +54,17 @@ pub struct Reply {
     window: u32,
     next: u32,
     stalled: Duration,
+    trace: Option<Trace>,
 }
 
 impl Reply {
     pub fn arrived(&self) -> Instant {
         self.arrived
+    }
+
+    /// This hop's span, if the call is traced.
+    pub fn trace(&self) -> Option<Trace> {
+        self.trace
     }
 
     /// The time spent so far waiting for credit.
@@ -93,10 +97,14 @@ impl Reply {
         self.ready().await?;
         if let Some(end) = &mut end {
             end.elapsed_us = micros(self.arrived.elapsed());
+            if let Some(trace) = self.trace {
+                let refusal = end.refusal.as_ref().map(|refusal| refusal.code.as_str());
+                tracing::info!(traceparent = %trace, elapsed_us = end.elapsed_us, waited_us = end.waited_us, refusal, "answered a traced call");
+            }
         }
         let chunk = encode(&Chunk { number: self.next, runs, end });
         self.next = self.next.checked_add(1).ok_or(Gone)?;
-        self.connection.publish(&self.subject, chunk).await.map_err(|_| Gone)
+        self.connection.publish_traced(&self.subject, chunk, self.trace).await.map_err(|_| Gone)
     }
 
     /// Sends rows, with more to follow.
@@ -166,14 +174,11 @@ impl<H: Handler> Desk<H> {
             owes_greeting: false,
             trouble: Trouble::default(),
         };
-        let out_of_time = async {
-            stopping.cancelled().await;
-            tokio::time::sleep(LAST_ORDERS).await;
-        };
+
         tokio::select! {
             _ = shift.work(stopping, listening) => {}
             () = connection.closed() => {}
-            () = out_of_time => {}
+            () = last_orders(stopping) => {}
         }
     }
 }
@@ -227,6 +232,7 @@ impl<H: Handler> Shift<'_, H> {
             window: 1,
             next: 0,
             stalled: Duration::ZERO,
+            trace: request.trace(),
         };
         if self.open.contains_key(&subject) {
             return;

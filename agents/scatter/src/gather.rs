@@ -7,7 +7,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use dssp_protocol::{Chunk, End, Gap, Pace, Plan, Run, header::Headers};
+use dssp_protocol::{Chunk, End, Gap, Pace, Plan, Run, header::Headers, stream::MAX_STREAM_READINGS};
 use dssp_schemas::{Area, Code, DomainName};
 use tokio::sync::mpsc;
 
@@ -73,10 +73,13 @@ struct Slot {
     /// Set while the call is open.
     number: Option<u64>,
     outcome: Outcome,
+    /// For a stream: its rows so far.
+    held: Vec<Run>,
 }
 
 pub struct Gather {
     plan: Plan,
+    is_stream: bool,
     slots: Vec<Slot>,
     merger: Merger,
     events: mpsc::UnboundedReceiver<Event>,
@@ -86,20 +89,39 @@ impl Gather {
     /// Sends the calls. A peer that is known to be down fails at once.
     pub async fn start(plan: Plan, pace: Pace, calls: Vec<Call>) -> Self {
         let (sender, events) = mpsc::unbounded_channel();
-        let mut gather =
-            Self { merger: Merger::new(plan.order(), calls.len()), plan, slots: Vec::new(), events };
+        let mut gather = Self {
+            merger: Merger::new(plan.order(), calls.len()),
+            plan,
+            is_stream: false,
+            slots: Vec::new(),
+            events,
+        };
         for (index, Call { peer, subject, headers, payload, areas, domain }) in calls.into_iter().enumerate()
         {
             let sent = Instant::now();
             let number = peer.call((subject, headers, payload), index, pace.window, &sender).await;
             let outcome = Outcome { end: Err(Code::TIMEOUT), sent, ended: sent, readings: 0 };
             let domain = domain.filter(|_| gather.plan.shows_domains());
-            gather.slots.push(Slot { peer, areas, domain, number: number.clone().ok(), outcome });
+            gather.slots.push(Slot {
+                peer,
+                areas,
+                domain,
+                number: number.clone().ok(),
+                outcome,
+                held: Vec::new(),
+            });
             if let Err(reason) = number {
                 gather.close(index, Err(reason), sent);
             }
         }
         gather
+    }
+
+    /// Takes the calls as a stream's. A call's rows then count only once it has said where it got
+    /// to, as those of one that fails will be asked for again.
+    pub fn of_stream(mut self) -> Self {
+        (self.is_stream, self.plan.range) = (true, Some(i64::MIN..i64::MAX));
+        self
     }
 
     /// The next rows, about `bytes` of them or all that are left. A peer that holds them up for
@@ -136,10 +158,21 @@ impl Gather {
             Ok(chunk) => chunk,
             Err(reason) => return self.close(index, Err(reason), Instant::now()),
         };
-        let sound = runs.iter().all(|run| self.plan.admits(run, &slot.areas))
+        let mut sound = runs.iter().all(|run| self.plan.admits(run, &slot.areas))
             && end.as_ref().map_or(!runs.is_empty(), End::is_sound);
         runs.iter_mut().for_each(|run| run.key.domain = slot.domain.clone());
         let readings = runs.iter().map(Run::readings).fold(slot.outcome.readings, u64::saturating_add);
+        if self.is_stream && sound {
+            slot.held.append(&mut runs);
+            match &end {
+                _ if readings > MAX_STREAM_READINGS => sound = false,
+                Some(End { refusal: Some(_), .. }) => {}
+                Some(End { reached, .. }) => {
+                    (sound, runs) = (reached.is_some(), std::mem::take(&mut slot.held))
+                }
+                None => {}
+            }
+        }
         if !sound || !self.merger.push(index, runs) {
             return self.close(index, Err(Code::FAILED), arrived);
         }

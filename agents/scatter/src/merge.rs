@@ -138,7 +138,12 @@ impl Merger {
         let Some(run) = chunk.front() else { return };
         let (from, mut to) = (source.row, source.row + 1);
         match self.merged.last_mut() {
-            Some(out) if joins => join(out, run, from),
+            Some(out) if joins => {
+                // A sketch grows as it is merged.
+                let before = out.row_weight(out.times.len() - 1);
+                join(out, run, from);
+                self.weight += out.row_weight(out.times.len() - 1).saturating_sub(before);
+            }
             out => {
                 let rival = self.heads.peek().map(|head| &head.0.0).filter(|rival| rival.key == run.key);
                 self.weight += run.row_weight(from);

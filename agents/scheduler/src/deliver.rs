@@ -10,8 +10,9 @@ use std::{
 
 use bytes::Bytes;
 use dssp_broker::{blocking, nats::Connection, unique_token};
-use dssp_protocol::subject;
+use dssp_protocol::{Trace, subject};
 use dssp_schemas::{Answer, BuyerName, Code, Encoding, Error, QueryId, ServiceName, Status};
+use dssp_web::metrics::{Counters, label};
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, mpsc};
 use tokio_util::sync::CancellationToken;
@@ -19,7 +20,7 @@ use tokio_util::sync::CancellationToken;
 use crate::page::{self, Rows};
 
 /// Small enough not to hold up other answers on a slow link.
-const CHUNK_BYTES: usize = 256 << 10;
+pub(crate) const CHUNK_BYTES: usize = 256 << 10;
 /// How long a caller may take to ask for the next chunk.
 const FETCH_PATIENCE: Duration = Duration::from_secs(60);
 /// How long a large published result is kept, and how many KiB of them all together.
@@ -99,6 +100,8 @@ pub(crate) struct Caller {
     pub encoding: Encoding,
     pub id: QueryId,
     pub service: Option<ServiceName>,
+    pub trace: Option<Trace>,
+    pub errors: Counters,
 }
 
 impl Caller {
@@ -121,10 +124,11 @@ impl Caller {
         if message.len() > self.connection.max_payload() {
             message = self.write(self.too_large().into(), &[]);
         }
-        let _lost = self.connection.publish(subject, message).await;
+        let _lost = self.connection.publish_traced(subject, message, self.trace).await;
     }
 
     pub(crate) async fn fail(&self, error: Error) {
+        self.errors.get_or_create(&vec![label("code", &error.code)]).inc();
         self.send(&self.subject, self.write(error.into(), &[])).await;
     }
 

@@ -2,14 +2,16 @@
 
 use std::{
     collections::HashMap,
-    sync::Arc,
-    time::{Duration, Instant},
+    sync::{Arc, atomic::Ordering},
 };
 
-use dssp_broker::nats::{Bus, Connection, Inbound, LinkError};
+use dssp_broker::{
+    last_orders,
+    nats::{Bus, Connection, Inbound, LinkError},
+};
 use dssp_protocol::{encode, subject};
 use dssp_schemas::{Code, Encoding, Error, Name, Query, QueryId, ServiceName, Time, decode, subject as apps};
-use serde::Deserialize;
+use serde::{Deserialize, de::DeserializeOwned};
 use tokio::task::{AbortHandle, Id, JoinSet};
 use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
@@ -18,29 +20,28 @@ use crate::{
     Shared,
     deliver::{Caller, expired},
     page::Rows,
-    run::Running,
+    run::{Asked, Running},
 };
 
 /// Queries beyond this many at once are refused as overloaded.
 const MAX_QUERIES: usize = 4096;
-/// How long queries in flight get to finish when the scheduler stops.
-const LAST_ORDERS: Duration = Duration::from_secs(5);
+
+pub(crate) async fn connect(shared: &Shared, bus: &Bus) -> Connection {
+    shared.pools.known().await;
+    bus.connect_patiently().await
+}
 
 pub(crate) async fn serve(shared: Arc<Shared>, bus: Bus, stopping: CancellationToken) {
-    let connect = || async {
-        shared.pools.known().await;
-        bus.connect_patiently().await
-    };
-    while let Some(connection) = stopping.run_until_cancelled(connect()).await {
+    while let Some(connection) = stopping.run_until_cancelled(connect(&shared, &bus)).await {
         let (party, running, ids) = (bus.party().clone(), JoinSet::new(), HashMap::new());
         let mut front =
             Front { shared: &shared, connection: &connection, stopping: &stopping, party, running, ids };
         tokio::select! {
             _ = front.listen() => {}
             () = connection.closed() => {}
-            () = async { stopping.cancelled().await; tokio::time::sleep(LAST_ORDERS).await } => {}
+            () = last_orders(&stopping) => {}
         }
-        shared.listening.send_replace(false);
+        shared.listening.store(false, Ordering::Relaxed);
     }
 }
 
@@ -53,6 +54,15 @@ struct Front<'a> {
     ids: HashMap<Id, (QueryId, AbortHandle)>,
 }
 
+/// An app's message. An empty one stands for an empty object.
+pub(crate) fn parse<T: DeserializeOwned + Default>(payload: &[u8]) -> Result<T, Error> {
+    if payload.trim_ascii().is_empty() {
+        Ok(T::default())
+    } else {
+        decode(payload).map_err(|why| Error::new(Code::BAD_QUERY, why))
+    }
+}
+
 /// The query in a message, and its id even if the rest is malformed, so that the error reaches its owner.
 fn read(payload: &[u8]) -> (Option<QueryId>, Result<Query, Error>) {
     #[derive(Deserialize)]
@@ -60,12 +70,11 @@ fn read(payload: &[u8]) -> (Option<QueryId>, Result<Query, Error>) {
         id: QueryId,
     }
 
-    let query = if payload.trim_ascii().is_empty() { Ok(Query::default()) } else { decode::<Query>(payload) };
-    match query.and_then(|query| query.check().map(|()| query)) {
+    match parse::<Query>(payload)
+        .and_then(|query| query.check().map(|()| query).map_err(|why| Error::new(Code::BAD_QUERY, why)))
+    {
         Ok(query) => (query.id.clone(), Ok(query)),
-        Err(why) => {
-            (decode::<Named>(payload).ok().map(|named| named.id), Err(Error::new(Code::BAD_QUERY, why)))
-        }
+        Err(error) => (decode::<Named>(payload).ok().map(|named| named.id), Err(error)),
     }
 }
 
@@ -77,7 +86,7 @@ impl Front<'_> {
         let mut fetches = connection.subscribe(self.shared.shelf.subscription()).await?;
         let mut usage = connection.subscribe(subject::usage(buyer)).await?;
         connection.barrier().await?;
-        self.shared.listening.send_replace(true);
+        self.shared.listening.store(true, Ordering::Relaxed);
         while queries.is_some() || !self.running.is_empty() {
             tokio::select! {
                 // Queries before cancellations, which must find the query that they followed.
@@ -99,22 +108,25 @@ impl Front<'_> {
         connection.barrier().await
     }
 
-    /// The server does not check reply subjects, so we do.
-    fn reply_to<'m>(&self, message: &'m Inbound) -> Option<&'m str> {
-        message.reply().filter(|reply| apps::is_own_inbox(&self.party, reply))
-    }
-
     async fn accept(&mut self, message: &Inbound) {
-        let (arrived, (id, query)) = (Instant::now(), read(message.payload()));
+        let (asked, (id, query)) = (Asked::now(message.trace()), read(message.payload()));
         let id = id.unwrap_or_else(|| dssp_broker::unique_number().into());
         let service = subject::last_token(message.subject()).parse::<ServiceName>();
-        let subject = match (message.reply(), self.reply_to(message), &service) {
+        let subject = match (message.reply(), message.reply_to(&self.party), &service) {
             (_, Some(reply), _) => reply.to_owned(),
             (None, _, Ok(service)) => apps::result(&self.shared.buyer, service, &id),
             _ => return tracing::debug!("ignoring a query whose reply subject is not in the buyer's inbox"),
         };
         let (connection, encoding) = (self.connection.clone(), Encoding::of(message.payload()));
-        let caller = Caller { connection, subject, encoding, id: id.clone(), service: service.clone().ok() };
+        let caller = Caller {
+            connection,
+            subject,
+            encoding,
+            id: id.clone(),
+            service: service.clone().ok(),
+            trace: asked.trace,
+            errors: self.shared.watch.errors.clone(),
+        };
         let (service, query) = match (service, query) {
             (Err(why), _) => return caller.fail(Error::new(Code::UNKNOWN_SERVICE, why)).await,
             (_, Err(error)) => return caller.fail(error).await,
@@ -127,7 +139,7 @@ impl Front<'_> {
         let (shared, stopping, published) =
             (self.shared.clone(), self.stopping.clone(), message.reply().is_none());
         let answer = async move {
-            match Running::start(&shared, &service, &query, arrived)
+            match Running::start(&shared, &service, &query, asked, None)
                 .await
                 .map(|running| Rows::new(running, &query, encoding))
             {
@@ -142,7 +154,8 @@ impl Front<'_> {
     }
 
     async fn fetch(&self, message: &Inbound) -> Result<(), LinkError> {
-        match self.reply_to(message).filter(|reply| !self.shared.shelf.fetch(message.subject(), reply)) {
+        match message.reply_to(&self.party).filter(|reply| !self.shared.shelf.fetch(message.subject(), reply))
+        {
             Some(reply) => {
                 self.connection.publish(reply, Encoding::of(message.payload()).encode(&expired())).await
             }
@@ -153,7 +166,7 @@ impl Front<'_> {
     /// An empty request asks only whether a scheduler is there.
     fn usage(&mut self, message: &Inbound) {
         let Some(reply) =
-            self.reply_to(message).filter(|_| self.running.len() < 2 * MAX_QUERIES).map(str::to_owned)
+            message.reply_to(&self.party).filter(|_| self.running.len() < 2 * MAX_QUERIES).map(str::to_owned)
         else {
             return;
         };

@@ -3,13 +3,19 @@
 
 mod deliver;
 mod front;
+mod http;
 mod page;
 mod pools;
 mod run;
+mod standing;
+mod watch;
 
 use std::{
     path::{Path, PathBuf},
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
 };
 
 use anyhow::Result;
@@ -21,10 +27,10 @@ use dssp_files::{
 };
 use dssp_scatter::meter::Meter;
 use dssp_schemas::BuyerName;
+use dssp_web::{HttpConfig, Page, Web};
 use serde::Deserialize;
-use tokio::sync::watch;
 
-use crate::{deliver::Shelf, pools::PoolCache};
+use crate::{deliver::Shelf, pools::PoolCache, watch::Watch};
 
 /// The pools are one JSON value in `meta`.
 const VERSION_1: &str = "
@@ -34,10 +40,19 @@ CREATE TABLE usage (
     PRIMARY KEY (day, buyer, service, domain, currency)) WITHOUT ROWID;
 ";
 
+/// A standing query has a row in `standing` for each part that changes apart. `chunk` is -1 for a
+/// result as it was published, and counts the chunks of one for which that was a handle.
+const VERSION_2: &str = "
+CREATE TABLE standing (key INTEGER NOT NULL, part TEXT NOT NULL, body BLOB NOT NULL, UNIQUE (key, part));
+CREATE TABLE results (
+    key INTEGER NOT NULL, number INTEGER NOT NULL, chunk INTEGER NOT NULL, body BLOB NOT NULL,
+    UNIQUE (key, number, chunk));
+";
+
 const FORMAT: Format = Format {
     what: "a scheduler's store",
     application_id: i32::from_be_bytes(*b"DSSs"),
-    migrations: &[VERSION_1],
+    migrations: &[VERSION_1, VERSION_2],
 };
 
 /// A scheduler's config file.
@@ -46,10 +61,12 @@ const FORMAT: Format = Format {
 pub struct SchedulerConfig {
     /// Whose queries it serves.
     pub buyer: BuyerName,
-    /// Its pools and its meter. Large published results wait in unnamed files beside it.
+    /// Its pools, its meter and its standing queries. Large published results wait in unnamed files beside it.
     #[serde(default = "default_store")]
     pub store: PathBuf,
     pub federation: Access,
+    /// The HTTP API, the console, health and metrics.
+    pub http: Option<HttpConfig>,
 }
 
 fn default_store() -> PathBuf {
@@ -59,6 +76,7 @@ fn default_store() -> PathBuf {
 impl Config for SchedulerConfig {
     fn settle(&mut self, directory: &Path) -> Result<()> {
         anchor(directory, &mut self.store);
+        HttpConfig::settle(&mut self.http, directory, &self.store)?;
         self.federation.settle(directory)
     }
 }
@@ -70,13 +88,22 @@ struct Shared {
     pools: PoolCache,
     shelf: Shelf,
     meter: Meter,
-    listening: watch::Sender<bool>,
+    board: standing::Board,
+    watch: Watch,
+    listening: AtomicBool,
+}
+
+impl Shared {
+    fn is_serving(&self) -> bool {
+        self.listening.load(Ordering::Relaxed) && self.board.is_open()
+    }
 }
 
 /// A running scheduler.
 pub struct Scheduler {
     shared: Arc<Shared>,
     tasks: Tasks,
+    pub web: Option<Web>,
     _lock: Lock,
 }
 
@@ -86,6 +113,7 @@ impl Scheduler {
         let (bus, path) = (config.federation.open(&(&config.buyer).into())?, config.store.clone());
         let (_lock, db) = blocking(move || Ok((Lock::take(&path)?, FORMAT.open(&path)?))).await?;
         let pools = PoolCache::load(&db, &config.buyer, &bus)?;
+        let board = standing::Board::load(&db)?;
         let store = SharedStore::new(db);
         let shared = Arc::new(Shared {
             buyer: config.buyer.clone(),
@@ -93,18 +121,23 @@ impl Scheduler {
             store: store.clone(),
             shelf: Shelf::new(&config.buyer, &config.store),
             meter: Meter::new(store),
-            listening: watch::Sender::new(false),
+            board,
+            watch: Watch::default(),
+            listening: AtomicBool::new(false),
         });
+        let api = http::routes(shared.clone(), bus.clone());
+        let web = Web::start_with(config.http.as_ref(), shared.clone(), Some(Page::Buyer), api).await?;
         let mut tasks = Tasks::default();
+        tasks.spawn_graceful(|stopping| standing::serve(shared.clone(), bus.clone(), stopping));
         tasks.spawn(pools::follow(shared.clone()));
         tasks.spawn_graceful(|stopping| front::serve(shared.clone(), bus, stopping));
         tasks.spawn(shared.meter.clone().keep());
-        Ok(Self { shared, tasks, _lock })
+        Ok(Self { shared, tasks, web, _lock })
     }
 
     /// Whether it takes queries, has the registry's pools, and has heard from every domain in them.
     pub fn is_ready(&self) -> bool {
-        *self.shared.listening.borrow() && self.shared.pools.is_ready()
+        self.shared.is_serving() && self.shared.pools.is_ready()
     }
 
     /// Finishes the queries in flight.

@@ -33,35 +33,53 @@ impl Rows {
         self.running.is_done() && self.runs.is_empty() && !self.owes_row
     }
 
+    /// Whether there is a row to come, which is then at hand.
+    async fn has_row(&mut self, yielding: bool) -> bool {
+        while self.runs.is_empty() && !self.is_done() {
+            self.runs = self.running.next(MERGE_BYTES).await.into();
+            if std::mem::take(&mut self.owes_row) && self.runs.is_empty() {
+                let cells = Cells::Summaries(vec![Summary::default()]);
+                self.runs.push_back(Run { key: Key::default(), times: vec![0], cells });
+            }
+            // Writing rows is the scheduler's longest work, and other queries have deadlines.
+            if yielding {
+                tokio::task::yield_now().await;
+            }
+        }
+        !self.runs.is_empty()
+    }
+
+    fn step(&mut self) {
+        self.next += 1;
+        if self.next == self.runs[0].times.len() {
+            self.runs.pop_front();
+            self.next = 0;
+        }
+    }
+
     /// The next rows, written out in at most `limit` bytes.
     pub(crate) async fn page(&mut self, limit: usize) -> Vec<u8> {
         let mut page = Vec::new();
-        while !self.is_done() {
-            let Some(run) = self.runs.front() else {
-                self.runs = self.running.next(MERGE_BYTES).await.into();
-                if std::mem::take(&mut self.owes_row) && self.runs.is_empty() {
-                    let cells = Cells::Summaries(vec![Summary::default()]);
-                    self.runs.push_back(Run { key: Key::default(), times: vec![0], cells });
-                }
-                // Writing rows is the scheduler's longest work, and other queries have deadlines.
-                if !page.is_empty() {
-                    tokio::task::yield_now().await;
-                }
-                continue;
-            };
-            let row = self.encoding.encode(&self.row(run));
+        while self.has_row(!page.is_empty()).await {
+            let row = self.encoding.encode(&self.row(&self.runs[0]));
             if !page.is_empty() && page.len() + row.len() >= limit {
                 break;
             }
             page.extend((self.encoding == Encoding::Json && !page.is_empty()).then_some(b','));
             page.extend(row);
-            self.next += 1;
-            if self.next == run.times.len() {
-                self.runs.pop_front();
-                self.next = 0;
-            }
+            self.step();
         }
         page
+    }
+
+    /// The next rows, up to `most` of them.
+    pub(crate) async fn take(&mut self, most: usize) -> Vec<Row> {
+        let mut rows = Vec::new();
+        while self.has_row(!rows.is_empty()).await && rows.len() < most {
+            rows.push(self.row(&self.runs[0]));
+            self.step();
+        }
+        rows
     }
 
     fn row(&self, run: &Run) -> Row {

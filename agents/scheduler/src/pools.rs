@@ -34,7 +34,7 @@ pub(crate) struct Member {
 #[derive(Default)]
 pub(crate) struct Snapshot {
     revision: u64,
-    services: BTreeMap<ServiceName, Arc<Service>>,
+    pub services: BTreeMap<ServiceName, Arc<Service>>,
     offers: HashMap<DomainName, Arc<Coverage>>,
     pub members: HashMap<DomainName, Arc<Member>>,
 }
@@ -67,7 +67,7 @@ impl PoolCache {
         Ok(cache)
     }
 
-    fn snapshot(&self) -> Arc<Snapshot> {
+    pub(crate) fn snapshot(&self) -> Arc<Snapshot> {
         self.current.borrow().clone().unwrap_or_default()
     }
 

@@ -7,17 +7,20 @@ use std::{
 };
 
 use dssp_protocol::{
-    End, Pace, Plan, Region, Run, Scope, Task, encode, header::TaskBudget, market::Service, subject,
+    End, Pace, Plan, Region, Run, Scope, Task, Trace, encode, header::TaskBudget, market::Service,
+    stream::StreamTask, subject,
 };
 use dssp_scatter::{Call, Gather, Outcome};
 use dssp_schemas::{
-    Answer, Area, Code, Error, Explain, Missing, Query, ServiceName, Slo, Status, TaskReport, Time,
+    Answer, Area, Code, DomainName, Error, Explain, Missing, Query, ServiceName, Slo, Status, TaskReport,
+    Time,
 };
 use dssp_slo::task_percentile;
 
 use crate::{
     Shared,
     pools::{Member, Snapshot},
+    watch::Sample,
 };
 
 /// One domain's part of a query.
@@ -28,6 +31,23 @@ struct Part {
     areas: Vec<Area>,
     member: Arc<Member>,
 }
+
+/// When a query arrived, the time that its `last` ends at, and its trace.
+#[derive(Clone, Copy)]
+pub(crate) struct Asked {
+    pub arrived: Instant,
+    pub now: Time,
+    pub trace: Option<Trace>,
+}
+
+impl Asked {
+    pub(crate) fn now(trace: Option<Trace>) -> Self {
+        Self { arrived: Instant::now(), now: Time::now(), trace }
+    }
+}
+
+/// For a round of a stream: what to ask of a domain, given how many are asked.
+pub(crate) type Streaming<'a> = &'a (dyn Fn(&DomainName, usize) -> StreamTask + Sync);
 
 /// A query in progress. Dropping it cancels its tasks, and meters them.
 pub(crate) struct Running {
@@ -41,6 +61,7 @@ pub(crate) struct Running {
     explain: bool,
     arrived: Instant,
     planned: Instant,
+    trace: Option<Trace>,
 }
 
 fn milliseconds(duration: Duration) -> f64 {
@@ -100,37 +121,60 @@ fn matching(service: &Service, pools: &Snapshot, query: &Query) -> Result<Vec<Pa
     Ok(parts)
 }
 
+/// A query's service, and its parts.
+async fn plan(
+    shared: &Shared,
+    name: &ServiceName,
+    query: &Query,
+) -> Result<(Arc<Service>, Vec<Part>), Error> {
+    let (service, pools) = shared.pools.service(shared, name).await?;
+    for member in service.contracts.iter().filter_map(|contract| pools.members.get(&contract.domain)) {
+        member.peer.first_contact().await;
+    }
+    matching(&service, &pools, query).map(|parts| (service, parts))
+}
+
+/// Fails as the query would before any task is sent.
+pub(crate) async fn check(shared: &Shared, name: &ServiceName, query: &Query) -> Result<(), Error> {
+    plan(shared, name, query).await.map(drop)
+}
+
 impl Running {
     pub(crate) async fn start(
         shared: &Arc<Shared>,
         name: &ServiceName,
         query: &Query,
-        arrived: Instant,
+        Asked { arrived, now, trace }: Asked,
+        streaming: Option<Streaming<'_>>,
     ) -> Result<Self, Error> {
-        let now = Time::now();
-        let (service, pools) = shared.pools.service(shared, name).await?;
-        for member in service.contracts.iter().filter_map(|contract| pools.members.get(&contract.domain)) {
-            member.peer.first_contact().await;
-        }
-        let parts = matching(&service, &pools, query)?;
+        let (service, parts) = plan(shared, name, query).await?;
         let slo = query.slo.map_or(Some(service.slo), dssp_schemas::Promise::slo);
-        let (plan, pace, timeout) =
-            (Plan::of(query, now), Pace::for_fan_out(parts.len()), query.timeout_under(slo));
+        let plan = if streaming.is_some() { Plan::NOTHING } else { Plan::of(query, now) };
+        let (pace, timeout) = (Pace::for_fan_out(parts.len()), query.timeout_under(slo));
         let planned = Instant::now();
         let budget = slo.map(|slo| TaskBudget {
             budget: slo.latency.duration().saturating_sub(planned - arrived),
             percentile: task_percentile(slo.percentile, parts.len()),
         });
-        let headers = TaskBudget::write(budget, now);
+        let headers = [TaskBudget::write(budget, Time::now()), Trace::headers(trace)].concat();
         let call = |part: &Part| {
             let (contract, latency) = (&service.contracts[part.contract], slo.map(|slo| slo.latency));
             let (scope, plan, timeout) = (part.scope.clone(), plan.clone(), timeout.into());
+            let stream = streaming.map(|task| task(&contract.domain, parts.len()));
             Call {
                 peer: part.member.peer.clone(),
                 subject: subject::task(&contract.domain, &shared.buyer, name),
                 headers: headers.clone(),
-                payload: encode(&Task { contract: contract.id.clone(), scope, plan, pace, timeout, latency })
-                    .into(),
+                payload: encode(&Task {
+                    contract: contract.id.clone(),
+                    scope,
+                    plan,
+                    pace,
+                    timeout,
+                    latency,
+                    stream,
+                })
+                .into(),
                 areas: part.scope.areas.clone(),
                 domain: Some(contract.domain.clone()),
             }
@@ -140,13 +184,14 @@ impl Running {
             shared: shared.clone(),
             service,
             parts,
-            gather,
+            gather: if streaming.is_some() { gather.of_stream() } else { gather },
             slo,
             budget,
             timeout,
             explain: query.explain,
             arrived,
             planned,
+            trace,
         })
     }
 
@@ -160,6 +205,17 @@ impl Running {
 
     pub(crate) fn is_done(&self) -> bool {
         self.gather.is_done()
+    }
+
+    /// The tasks a second that its service may send.
+    pub(crate) fn rate(&self) -> Option<f64> {
+        self.service.rate
+    }
+
+    /// How each domain's task ended.
+    pub(crate) fn ends(&self) -> impl Iterator<Item = (&DomainName, Option<&End>)> {
+        let domains = self.parts.iter().map(|part| &self.service.contracts[part.contract].domain);
+        domains.zip(self.gather.outcomes().map(|outcome| outcome.end.as_ref().ok()))
     }
 
     fn met(&self, outcome: &Outcome) -> bool {
@@ -211,7 +267,7 @@ impl Running {
         answer
     }
 
-    fn report(&self, domain: &dssp_schemas::DomainName, outcome: &Outcome) -> TaskReport {
+    fn report(&self, domain: &DomainName, outcome: &Outcome) -> TaskReport {
         let inside = outcome
             .end
             .as_ref()
@@ -229,6 +285,24 @@ impl Running {
 
 impl Drop for Running {
     fn drop(&mut self) {
+        let status = match self.gather.is_done() {
+            false => "cancelled",
+            true if self.gather.outcomes().all(Outcome::is_complete) => "complete",
+            true if self.ends().all(|(_, end)| end.is_some_and(|end| end.refusal.is_some())) => "refused",
+            true => "partial",
+        };
+        let latency_ms = milliseconds(self.arrived.elapsed());
+        if let Some(trace) = self.trace {
+            tracing::info!(traceparent = %trace, service = %self.service.name, status, latency_ms, "answered a traced query");
+        }
+        let slo_ms = self.slo.map(|slo| milliseconds(slo.latency.duration()));
+        self.shared.watch.note(Sample {
+            time: Time::now(),
+            service: self.service.name.clone(),
+            status,
+            latency_ms,
+            slo_ms,
+        });
         for (part, outcome) in self.parts.iter().zip(self.gather.outcomes()) {
             let contract = &self.service.contracts[part.contract];
             match &outcome.end {

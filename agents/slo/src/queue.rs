@@ -123,6 +123,10 @@ impl<T> Queue<T> {
         self.items.pop_first().map(|(_, item)| item)
     }
 
+    pub fn waiting(&self) -> usize {
+        self.items.len()
+    }
+
     pub fn remove(&mut self, spot: Spot) -> Option<T> {
         self.items.remove(&spot)
     }

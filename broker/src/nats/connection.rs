@@ -16,7 +16,10 @@ use async_nats::{
     Auth, AuthError, Client, ConnectErrorKind, ConnectOptions, Event, HeaderMap, ServerAddr, StatusCode,
 };
 use bytes::Bytes;
-use dssp_protocol::market::{Request, Response};
+use dssp_protocol::{
+    Trace,
+    market::{Request, Response},
+};
 use dssp_schemas::{Name, subject};
 use futures_util::StreamExt;
 use tokio_util::sync::CancellationToken;
@@ -78,6 +81,16 @@ impl Inbound {
 
     pub fn header(&self, name: &'static str) -> Option<&str> {
         Some(self.0.headers.as_ref()?.get(name)?.as_str())
+    }
+
+    /// A span for this hop, if the message is part of a trace.
+    pub fn trace(&self) -> Option<Trace> {
+        Trace::continuing(self.header(Trace::HEADER))
+    }
+
+    /// The reply subject, if it is in `party`'s own inbox. The server does not check that.
+    pub fn reply_to(&self, party: &Name) -> Option<&str> {
+        self.reply().filter(|reply| subject::is_own_inbox(party, reply))
     }
 
     /// Whether this is the server saying that nobody subscribes to what was sent.
@@ -208,7 +221,23 @@ impl Connection {
         subject: impl Into<String>,
         payload: impl Into<Bytes>,
     ) -> Result<(), LinkError> {
-        self.send(Outbound { subject: subject.into(), payload: payload.into(), ..Outbound::default() }).await
+        self.publish_traced(subject, payload, None).await
+    }
+
+    /// As `publish`, within a trace.
+    pub async fn publish_traced(
+        &self,
+        subject: impl Into<String>,
+        payload: impl Into<Bytes>,
+        trace: Option<Trace>,
+    ) -> Result<(), LinkError> {
+        self.send(Outbound {
+            subject: subject.into(),
+            reply: None,
+            headers: Trace::headers(trace),
+            payload: payload.into(),
+        })
+        .await
     }
 
     pub async fn subscribe(&self, subject: impl Into<String>) -> Result<Subscription, LinkError> {
@@ -234,10 +263,21 @@ impl Connection {
     }
 
     /// Sends a message, and gives the subscription that its replies arrive on.
-    pub async fn ask(&self, subject: &str, reply: String, payload: Bytes) -> Result<Subscription, LinkError> {
+    pub async fn ask(
+        &self,
+        subject: &str,
+        reply: String,
+        payload: Bytes,
+        trace: Option<Trace>,
+    ) -> Result<Subscription, LinkError> {
         let replies = self.subscribe(&reply).await?;
-        self.send(Outbound { subject: subject.into(), reply: Some(reply), payload, headers: Vec::new() })
-            .await?;
+        self.send(Outbound {
+            subject: subject.into(),
+            reply: Some(reply),
+            payload,
+            headers: Trace::headers(trace),
+        })
+        .await?;
         Ok(replies)
     }
 
@@ -260,7 +300,7 @@ impl Connection {
         timeout: Duration,
     ) -> Result<Bytes, LinkError> {
         let exchange = async {
-            let mut replies = self.ask(subject, reply, payload.into()).await?;
+            let mut replies = self.ask(subject, reply, payload.into(), None).await?;
             let mut whole = Vec::new();
             loop {
                 let part = replies.next().await?;

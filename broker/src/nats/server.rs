@@ -55,6 +55,8 @@ impl Settings {
             "host: {}\nport: {port}\nlogtime: false\nping_interval: \"3s\"\nping_max: 2\nmax_subscriptions: 10000\n",
             quoted(&self.listen.ip().to_string())
         );
+        // Or a reader that is far behind would slow those who publish to it. It loses messages instead.
+        text += "no_fast_producer_stall: true\n";
         if let Some((cert, key)) = &self.tls {
             let [cert, key] = [cert, key].map(|path| quoted(&path.to_string_lossy()));
             text += &format!("tls {{ cert_file: {cert}, key_file: {key}, timeout: 10 }}\n");

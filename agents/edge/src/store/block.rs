@@ -39,7 +39,7 @@ fn unpack<T: Number + Default>(bytes: &[u8], count: u64) -> Result<Vec<T>> {
 impl Block {
     pub(super) fn from_row(row: &Row<'_>) -> rusqlite::Result<Self> {
         let (last, last_value, first, count, min, max, sum, lost, data) = row.try_into()?;
-        let summary = Summary { count, sum, lost, min, max, witnesses: Vec::new() };
+        let summary = Summary { count, sum, lost, min, max, ..Summary::default() };
         Ok(Self { last: (last, last_value), first, summary, data })
     }
 
@@ -63,14 +63,19 @@ impl Block {
         self.read(db, |[times, values, _]| Ok((unpack(times, count)?, unpack(values, count)?)))
     }
 
-    /// Removes the block, and gives what it held.
-    pub(super) fn open(self, db: &Connection, series: i64) -> Result<Vec<Stored>> {
+    pub(super) fn stored(&self, db: &Connection) -> Result<Vec<Stored>> {
         let (times, values) = self.readings(db)?;
         let seqs: Vec<i64> = self.read(db, |[_, _, seqs]| unpack(seqs, self.summary.count))?;
+        Ok(times.into_iter().zip(values).zip(seqs).collect())
+    }
+
+    /// Removes the block, and gives what it held.
+    pub(super) fn open(self, db: &Connection, series: i64) -> Result<Vec<Stored>> {
+        let stored = self.stored(db)?;
         db.prepare_cached("DELETE FROM blocks WHERE series = ? AND last = ? AND last_value = ?")?
             .execute((series, self.last.0, self.last.1))?;
         db.prepare_cached("DELETE FROM block_data WHERE id = ?")?.execute([self.data])?;
-        Ok(times.into_iter().zip(values).zip(seqs).collect())
+        Ok(stored)
     }
 }
 
@@ -93,10 +98,15 @@ pub(super) fn write(db: &Connection, series: i64, readings: &[Stored]) -> Result
     Ok(())
 }
 
+/// A sensor's readings that are still rows, in order.
+pub(super) fn fresh(db: &Connection, series: i64) -> Result<Vec<Stored>> {
+    let sql = "SELECT time, value, seq FROM fresh WHERE series = ? ORDER BY time, value";
+    Ok(rows(db, sql, [series], |row| Ok(((row.get(0)?, row.get(1)?), row.get(2)?)))?)
+}
+
 /// Moves a sensor's rows into blocks. A late reading joins the block that its time falls in.
 pub(super) fn seal(db: &Connection, series: i64, sealed_to: Option<Position>) -> Result<()> {
-    let sql = "SELECT time, value, seq FROM fresh WHERE series = ? ORDER BY time, value";
-    let fresh: Vec<Stored> = rows(db, sql, [series], |row| Ok(((row.get(0)?, row.get(1)?), row.get(2)?)))?;
+    let fresh = fresh(db, series)?;
     db.prepare_cached("DELETE FROM fresh WHERE series = ?")?.execute([series])?;
     let mut rest = &fresh[..];
     while let Some(&(next, _)) = rest.first() {

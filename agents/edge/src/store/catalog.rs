@@ -8,7 +8,7 @@ use dssp_protocol::{Key, Location, Stock};
 use dssp_schemas::Kind;
 use rusqlite::{Connection, OptionalExtension};
 
-use super::Position;
+use super::{Position, timeline::Timeline};
 
 /// One sensor's readings of one kind.
 #[derive(Debug, Clone, Default)]
@@ -20,6 +20,8 @@ pub(crate) struct Series {
     pub count: u64,
     pub first: Option<i64>,
     pub latest: Option<Position>,
+    /// The number of the reading that was stored last.
+    pub newest_seq: i64,
     /// How many of its readings are still rows, and where its last block ends.
     pub(super) fresh: u64,
     pub(super) sealed_to: Option<Position>,
@@ -43,6 +45,9 @@ impl Series {
             end("SELECT time, value FROM fresh WHERE series = ? ORDER BY 1 DESC, 2 DESC LIMIT 1")?;
         self.sealed_to =
             end("SELECT last, last_value FROM blocks WHERE series = ? ORDER BY 1 DESC, 2 DESC LIMIT 1")?;
+        let sql = "SELECT max((SELECT ifnull(max(seq), 0) FROM fresh WHERE series = ?1),
+                              (SELECT ifnull(max(max_seq), 0) FROM blocks WHERE series = ?1))";
+        self.newest_seq = db.prepare_cached(sql)?.query_row([self.id], |row| row.get(0))?;
         (self.count, self.fresh) = (fresh + sealed, fresh);
         self.first = first_fresh.into_iter().chain(first_sealed).min();
         self.latest = if last_fresh > self.sealed_to { last_fresh } else { self.sealed_to };
@@ -55,6 +60,9 @@ pub(crate) struct Catalog {
     kinds: BTreeMap<Kind, BTreeMap<Key, Series>>,
     /// Counts changes to which sensors there are, and where.
     pub revision: u64,
+    /// The store's. It is made when the file is, and never changes.
+    pub id: String,
+    pub timeline: Timeline,
 }
 
 impl Catalog {

@@ -6,6 +6,8 @@
 mod block;
 mod catalog;
 mod cursor;
+mod sequence;
+mod timeline;
 mod upkeep;
 mod write;
 
@@ -13,6 +15,7 @@ use std::{
     collections::{BTreeMap, HashMap},
     path::{Path, PathBuf},
     sync::Arc,
+    time::Instant,
 };
 
 use anyhow::Result;
@@ -22,11 +25,13 @@ use dssp_files::{
     Lock,
     database::{Format, meta, parsed, rows, set_meta},
 };
+use dssp_protocol::Rejected;
 use dssp_readings::Hint;
-use dssp_schemas::{Kind, Span};
+use dssp_schemas::{Kind, Span, Time};
 use parking_lot::RwLock;
 use rusqlite::Connection;
-pub(crate) use write::Entry;
+pub(crate) use sequence::Earliest;
+pub(crate) use write::{Entry, MAX_REJECTS};
 
 use crate::Size;
 
@@ -79,6 +84,8 @@ pub(crate) struct Store {
     next_seq: HashMap<Kind, i64>,
     /// Counts that were not worth a commit of their own.
     unsaved: BTreeMap<String, u64>,
+    /// When the timeline was saved, and the numbers that it had then.
+    timeline_saved: (Instant, HashMap<Kind, i64>),
     _lock: Lock,
 }
 
@@ -86,15 +93,30 @@ impl Store {
     pub(crate) fn open(path: &Path, limits: Limits) -> Result<Self> {
         let _lock = Lock::take(path)?;
         let db = FORMAT.open(path)?;
-        if meta::<String>(&db, "id")?.is_none() {
-            set_meta(&db, "id", dssp_broker::unique_token())?;
-        }
+        let id = match meta::<String>(&db, "id")? {
+            Some(id) => id,
+            None => {
+                let id = dssp_broker::unique_token();
+                set_meta(&db, "id", &id).map(|()| id)?
+            }
+        };
         // `next_seq` is written only when readings leave `fresh`, which spares most commits a page.
         let sql = "SELECT kind, max(next_seq, (SELECT ifnull(max(seq), 0) + 1 FROM series s JOIN fresh ON series = s.id
                    WHERE s.kind = kinds.kind)) FROM kinds";
         let next_seq = rows(&db, sql, [], |row| Ok((parsed(row, 0)?, row.get(1)?)))?.into_iter().collect();
-        let catalog = Arc::new(RwLock::new(Catalog::load(&db)?));
-        Ok(Self { db, path: path.to_owned(), limits, catalog, next_seq, unsaved: BTreeMap::new(), _lock })
+        let mut catalog = Catalog::load(&db)?;
+        (catalog.id, catalog.timeline) = (id, timeline::Timeline::load(&db, &next_seq)?);
+        let (catalog, timeline_saved) = (Arc::new(RwLock::new(catalog)), (Instant::now(), HashMap::new()));
+        Ok(Self {
+            db,
+            path: path.to_owned(),
+            limits,
+            catalog,
+            next_seq,
+            unsaved: BTreeMap::new(),
+            timeline_saved,
+            _lock,
+        })
     }
 
     /// Notes each kind's unit. Refuses to change that of a kind that has readings.
@@ -114,9 +136,9 @@ impl Store {
         Ok(change.commit()?)
     }
 
-    /// Made when the file is, and never changed.
-    pub(crate) fn id(&self) -> Result<String> {
-        Ok(meta(&self.db, "id")?.unwrap_or_default())
+    /// What has been counted over the store's life, and the last few rejects.
+    pub(crate) fn tallies(&self, rejects_wanted: usize) -> Result<(BTreeMap<String, u64>, Vec<Rejected>)> {
+        Ok((counters(&self.db)?, rejects(&self.db, rejects_wanted)?))
     }
 
     pub(crate) fn catalog(&self) -> Arc<RwLock<Catalog>> {
@@ -131,6 +153,25 @@ impl Store {
     pub(crate) fn hints(&self) -> Result<Vec<(String, Hint)>> {
         hints(&self.db)
     }
+}
+
+/// One unchanging view, until it is dropped.
+pub(crate) fn snapshot(db: &Connection) -> rusqlite::Result<rusqlite::Transaction<'_>> {
+    rusqlite::Transaction::new_unchecked(db, rusqlite::TransactionBehavior::Deferred)
+}
+
+pub(crate) fn counters(db: &Connection) -> Result<BTreeMap<String, u64>> {
+    Ok(rows(db, "SELECT name, count FROM counters", [], |row| row.try_into())?.into_iter().collect())
+}
+
+/// Newest first.
+pub(crate) fn rejects(db: &Connection, most: usize) -> Result<Vec<Rejected>> {
+    let sql = "SELECT time, topic, reason, detail, payload, count FROM rejects ORDER BY rowid DESC LIMIT ?";
+    Ok(rows(db, sql, [most], |row| {
+        let (time, topic, reason, detail, payload, count): (_, _, _, _, Vec<u8>, _) = row.try_into()?;
+        let payload = String::from_utf8_lossy(&payload).into_owned();
+        Ok(Rejected { time: Time::from_micros(time), topic, reason, detail, payload, count })
+    })?)
 }
 
 pub(crate) fn hints(db: &Connection) -> Result<Vec<(String, Hint)>> {

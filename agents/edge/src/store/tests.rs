@@ -6,7 +6,7 @@ use std::{
     time::Duration,
 };
 
-use dssp_protocol::{Cells, Grouping, Pace, Plan, Run, Scope, Subtask};
+use dssp_protocol::{Cells, Grouping, Pace, Plan, Run, Scope, Subtask, stream::StreamSubtask};
 use dssp_readings::{Outcome, Reading, When};
 use dssp_schemas::{Aggregate, Time};
 
@@ -14,6 +14,7 @@ use super::*;
 use crate::{
     inspect::{Snapshot, backup},
     scan::{self, Scan},
+    stream::Catchup,
 };
 
 const LIMITS: Limits =
@@ -48,7 +49,16 @@ fn put(store: &mut Store, rows: impl IntoIterator<Item = Row>) {
 
 fn subtask(range: Option<Range<i64>>, grouping: Option<Grouping>) -> Subtask {
     let (kind, plan, pace) = ("co2".parse().unwrap(), Plan { range, grouping }, Pace::for_fan_out(1));
-    Subtask { kind, scope: Scope::default(), plan, pace, latency: None, pseudonyms: None, witnesses: 0 }
+    Subtask {
+        kind,
+        scope: Scope::default(),
+        plan,
+        pace,
+        latency: None,
+        pseudonyms: None,
+        witnesses: 0,
+        stream: None,
+    }
 }
 
 /// Scans in the smallest slices, calling `between` after each.
@@ -101,8 +111,10 @@ fn scans_equal_a_plain_computation_whatever_is_late_repeated_or_sealed_meanwhile
             let range = rng.i64(-30_000..10_000)..rng.i64(0..60_000);
             let inside: Vec<Row> = all.iter().filter(|row| range.contains(&row.1)).copied().collect();
             for bucket in [None, Some(1), Some(7000)] {
-                let grouping =
-                    Grouping { bucket: bucket.map(|us| Duration::from_micros(us).into()), by: None };
+                let grouping = Grouping {
+                    bucket: bucket.map(|us| Duration::from_micros(us).into()),
+                    ..Grouping::default()
+                };
                 let mut expected = BTreeMap::<i64, (f64, f64)>::new();
                 for (_, time, value) in &inside {
                     let cell = expected
@@ -252,4 +264,43 @@ fn a_kind_with_readings_cannot_change_its_unit() {
         |store: &mut Store, kind: &str| store.declare(&[(kind.parse().unwrap(), "ppb".to_owned())].into());
     assert!(declare(&mut store, "co2").unwrap_err().to_string().contains("cannot become"));
     assert!(declare(&mut store, "pm1").is_ok());
+}
+
+#[test]
+fn a_stream_gives_each_reading_once_whatever_is_stored_sealed_or_reopened_between_its_slices() {
+    for seed in 0..6 {
+        let (dir, rng) = (tempfile::tempdir().unwrap(), &mut fastrand::Rng::with_seed(seed));
+        let (mut store, mut stored, mut streamed) =
+            (open(&dir, LIMITS), BTreeSet::<Row>::new(), Vec::<Row>::new());
+        let mut stream = StreamSubtask { after: None, age: Some(Duration::from_secs(3600).into()), limit: 0 };
+        for round in 0.. {
+            stream.limit = rng.usize(1..3000);
+            let mut catchup = Catchup::new(&store.catalog().read(), &subtask(None, None), &stream, None);
+            let (before, busy) = (streamed.len(), round < 12);
+            while {
+                let rows = Vec::from_iter(
+                    (0..if busy { rng.usize(..900) } else { 0 })
+                        .map(|_| (rng.u8(..3), rng.i64(..).rem_euclid(9000), rng.i64(0..2))),
+                );
+                stored.extend(&rows);
+                put(&mut store, rows);
+                store.seal(rng.u64(1..1500), 9).unwrap();
+                !catchup.is_done()
+            } {
+                streamed.extend(rows_of(&catchup.slice(&store.db, Duration::ZERO).unwrap()));
+            }
+            assert!(streamed.len() - before <= stream.limit && streamed[before..].is_sorted());
+            let reached = catchup.end().reached.unwrap();
+            (stream.after, stream.age) = (reached.mark, None);
+            if !busy && !reached.more {
+                break;
+            }
+            if rng.bool() {
+                drop(store);
+                store = open(&dir, LIMITS);
+            }
+        }
+        streamed.sort_unstable();
+        assert!(streamed == Vec::from_iter(stored), "seed {seed}");
+    }
 }

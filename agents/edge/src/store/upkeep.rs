@@ -1,5 +1,7 @@
 //! What the writer does between commits: sealing, retention, the size cap, and giving space back.
 
+use std::time::{Duration, Instant};
+
 use anyhow::{Result, ensure};
 use dssp_files::database::rows;
 use dssp_schemas::Time;
@@ -13,6 +15,8 @@ const SEAL_AT: u64 = 256;
 const PER_ROUND: usize = 256;
 /// Free pages are kept for reuse up to this many.
 const SPARE_PAGES: u64 = 1024;
+/// The timeline is not worth wearing an SD card for.
+const BETWEEN_TIMELINES: Duration = Duration::from_secs(600);
 const HOUR: i64 = 3_600_000_000;
 
 impl Change<'_> {
@@ -62,6 +66,9 @@ impl Store {
         if !self.unsaved.is_empty() {
             self.change(|_| Ok(()))?;
         }
+        if self.timeline_saved.0.elapsed() >= BETWEEN_TIMELINES {
+            self.save_timeline()?;
+        }
         if self.pages()?.1 > SPARE_PAGES { self.vacuum(8 * SPARE_PAGES) } else { Ok(()) }
     }
 
@@ -69,8 +76,17 @@ impl Store {
     pub(crate) fn close(&mut self) -> Result<()> {
         self.seal(1, usize::MAX)?;
         self.change(|_| Ok(()))?;
+        self.save_timeline()?;
         self.vacuum(0)?;
         Ok(self.db.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)")?)
+    }
+
+    fn save_timeline(&mut self) -> Result<()> {
+        if self.timeline_saved.1 != self.next_seq {
+            self.catalog.read().timeline.save(&self.db)?;
+            self.timeline_saved = (Instant::now(), self.next_seq.clone());
+        }
+        Ok(())
     }
 
     pub(super) fn seal(&mut self, rows: u64, most: usize) -> Result<()> {

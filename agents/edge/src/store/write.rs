@@ -16,7 +16,7 @@ use super::{
     block::{self, Block},
 };
 
-const MAX_REJECTS: i64 = 200;
+pub(crate) const MAX_REJECTS: usize = 200;
 const REJECT_SAMPLE: usize = 200;
 /// A sensor with this many rows is sealed in the same commit, which bounds what a scan must sort.
 const SEAL_AT_ONCE: u64 = 16_384;
@@ -76,6 +76,7 @@ impl Store {
         transaction.commit()?;
         (self.next_seq, self.unsaved) = (next_seq, BTreeMap::new());
         let mut catalog = shared.write();
+        catalog.timeline.note(&self.next_seq);
         series.into_iter().for_each(|((kind, key), series)| catalog.put(kind, key, series));
         Ok(result)
     }
@@ -238,6 +239,7 @@ impl Change<'_> {
         if self.db.prepare_cached("INSERT OR IGNORE INTO fresh VALUES (?, ?, ?, ?)")?.execute(row)? == 0 {
             return Ok(false);
         }
+        series.newest_seq = *seq;
         (*seq, series.count, series.fresh) = (*seq + 1, series.count + 1, series.fresh + 1);
         series.first = Some(series.first.map_or(position.0, |first| first.min(position.0)));
         if Some(position) > series.latest {
