@@ -18,9 +18,8 @@ fn a_buyer_and_an_operator_see_what_happens_and_names_stay_text() {
     let city = fed.ports["city-edge"];
     for edge in ["city-edge", "farm-edge"] {
         fed.ok(&format!(
-            "publish --mqtt 127.0.0.1:{} --simulate 2 --kinds co2 --history 1h --count 1 --seed {}",
-            fed.ports[edge],
-            edge.as_bytes()[0]
+            "publish --mqtt 127.0.0.1:{} --simulate 2 --kinds co2 --history 1h --count 1",
+            fed.ports[edge]
         ));
     }
     fed.until_complete("acme");

@@ -38,6 +38,8 @@ fn a_noisy_crossing_gives_one_start_and_one_end_and_an_outage_is_no_all_clear() 
     fed.kill("city");
     until("it is missed", || kinds(&steady).contains(&"missing".into()));
     fed.kill("acme-s1");
+    let overdue = std::time::Instant::now() + std::time::Duration::from_millis(300);
+    until("a round is left out", || std::time::Instant::now() > overdue);
     ["city", "acme-s1"].iter().for_each(|party| fed.restart(party));
     until("it is back", || kinds(&steady).contains(&"restored".into()));
     assert_eq!(crossings(&steady), ["start"]);

@@ -13,7 +13,7 @@ use super::{FEDERATION, Http, Trust, introduce};
 use crate::{output::line, process::Stop};
 
 #[derive(Args)]
-struct Init {
+struct Party {
     /// The buyer's name in the federation
     buyer: BuyerName,
     /// The federation's bus; for a cluster, several URLs with commas between
@@ -35,12 +35,12 @@ pub(crate) struct Buyer {
 #[derive(Subcommand)]
 enum BuyerAction {
     /// Write a profile and a key for the buyer's apps, and print the public key
-    Init(Init),
+    Init(Party),
 }
 
 impl Buyer {
     pub(crate) fn run(self) -> Result<()> {
-        let BuyerAction::Init(Init { buyer, federation, trust }) = self.action;
+        let BuyerAction::Init(Party { buyer, federation, trust }) = self.action;
         let key = init::buyer(&self.profile, &buyer, &trust.access(&federation, &self.profile))?;
         introduce(&self.profile, &key, "registry's", format_args!("registry add buyer {buyer}"))
     }
@@ -60,7 +60,7 @@ enum SchedulerAction {
     /// Write a config and a key, and print the public key
     Init {
         #[command(flatten)]
-        init: Init,
+        party: Party,
         #[command(flatten)]
         http: Http,
     },
@@ -76,7 +76,7 @@ impl SchedulerRole {
             SchedulerAction::Console => line(HttpConfig::link(
                 dssp_files::config::load::<SchedulerConfig>(&self.config)?.http.as_ref(),
             )?),
-            SchedulerAction::Init { init: Init { buyer, federation, trust }, http } => {
+            SchedulerAction::Init { party: Party { buyer, federation, trust }, http } => {
                 let key = init::scheduler(
                     &self.config,
                     &buyer,
