@@ -24,7 +24,9 @@ from nats.aio.msg import Msg
 
 Json = dict[str, Any]
 
+QUERY_ID = "fire-warning"
 HOT: Json = {
+    "id": QUERY_ID,
     "when": "value > 55",
     "clear": 45,
     "hold": "2s",
@@ -36,12 +38,12 @@ DRY_PERCENT = 25.0
 
 
 class Refused(Exception):
-    """A scheduler answered with an error."""
+    """A request could not be served."""
 
 
 class Watch:
-    def __init__(self, bus: Client, buyer: str, query_id: str) -> None:
-        self.bus, self.buyer, self.query_id = bus, buyer, query_id
+    def __init__(self, bus: Client, buyer: str) -> None:
+        self.bus, self.buyer = bus, buyer
         self.last = 0
         self.hot: set[tuple[str, str, str]] = set()
         self.said: dict[str, str] = {}
@@ -53,7 +55,7 @@ class Watch:
 
     async def read_events(self) -> None:
         """Reads the log, not the live messages, so that a lost connection loses no event."""
-        subject = f"dssp.v1.standing.{self.buyer}.{self.query_id}.log"
+        subject = f"dssp.v1.standing.{self.buyer}.{QUERY_ID}.log"
         while results := (await ask(self.bus, subject, {"after": self.last}))["results"]:
             for result in results:
                 self.last = result["number"]
@@ -99,7 +101,9 @@ class Watch:
 
 
 async def ask(bus: Client, subject: str, request: Json) -> Json:
-    reply: Json = json.loads((await bus.request(subject, json.dumps(request).encode(), timeout=15)).data)
+    if not bus.is_connected:
+        raise Refused("the connection to NATS is lost")
+    reply: Json = json.loads((await bus.request(subject, json.dumps(request).encode(), timeout=5)).data)
     if "error" in reply:
         raise Refused(reply["error"]["message"])
     return reply
@@ -107,24 +111,29 @@ async def ask(bus: Client, subject: str, request: Json) -> Json:
 
 async def main(endpoints: Json) -> None:
     buyer, news = endpoints["buyer"], asyncio.Event()
+
+    async def wake(*_: Msg | Exception) -> None:
+        news.set()
+
+    async def cancel() -> None:
+        with contextlib.suppress(nats.errors.Error, Refused):
+            await ask(bus, f"dssp.v1.standing.{buyer}.{QUERY_ID}.cancel", {})
+
     bus = await nats.connect(
         endpoints["nats"],
         nkeys_seed=endpoints["seed_file"],
         inbox_prefix=f"_INBOX_{buyer}",
-        max_reconnect_attempts=-1,
+        error_cb=wake,
     )
-
-    async def wake(_: Msg) -> None:
-        news.set()
-
-    query_id = (await ask(bus, f"dssp.v1.stand.{buyer}.temperature", HOT))["id"]
-    await bus.subscribe(f"dssp.v1.result.{buyer}.temperature.{query_id}", cb=wake)
-    watching = asyncio.create_task(Watch(bus, buyer, query_id).run(news))
+    await cancel()  # An earlier run that was killed has left its query standing.
+    await ask(bus, f"dssp.v1.stand.{buyer}.temperature", HOT)
+    await bus.subscribe(f"dssp.v1.result.{buyer}.temperature.{QUERY_ID}", cb=wake)
+    watching = asyncio.create_task(Watch(bus, buyer).run(news))
     for stop in (signal.SIGINT, signal.SIGTERM):
         asyncio.get_running_loop().add_signal_handler(stop, watching.cancel)
     with contextlib.suppress(asyncio.CancelledError):
         await watching
-    await ask(bus, f"dssp.v1.standing.{buyer}.{query_id}.cancel", {})
+    await cancel()
     await bus.close()
 
 

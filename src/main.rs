@@ -1,5 +1,6 @@
 //! The `dssp` command: arguments, output and wiring.
 
+mod load;
 mod market;
 mod output;
 mod place;
@@ -8,6 +9,7 @@ mod publish;
 mod query;
 mod results;
 mod roles;
+mod sim;
 mod site;
 mod standing;
 mod tail;
@@ -20,7 +22,7 @@ use dssp_client::{Client, Profile};
 
 /// Query many organisations' sensors by area, with a tail-latency promise on every query.
 ///
-/// Start with `dssp demo`. Exit codes: 0 success, 1 error, 2 usage, 3 a partial answer.
+/// Start with `dssp demo`. Exit codes: 0 success, 1 error, 2 usage, 3 a partial answer or, for `load`, a missed SLO.
 #[derive(Parser)]
 #[command(name = "dssp", version, max_term_width = 110)]
 struct Cli {
@@ -54,6 +56,10 @@ enum Command {
     Service(market::Services),
     /// Show what a buyer has used and what it costs, by both sides' meters
     Usage(market::Usage),
+    /// Simulate a workload, and find each queue policy's highest rate that meets every SLO
+    Sim(sim::Sim),
+    /// Send a workload to a deployment, and compare each class's tail with its SLO
+    Load(load::Load),
     /// Set up a buyer
     Buyer(roles::buyer::Buyer),
     /// Set up and run a scheduler, which serves one buyer's queries
@@ -97,6 +103,8 @@ impl ProfileArg {
 async fn run(command: Command) -> Result<ExitCode> {
     let done = match command {
         Command::Query(args) => return args.run().await,
+        Command::Load(args) => return args.run().await,
+        Command::Sim(args) => args.run(),
         Command::Demo(args) => args.run().await,
         Command::Up(args) => args.run().await,
         Command::Publish(args) => args.run().await,

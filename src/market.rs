@@ -4,7 +4,7 @@ use anyhow::{Result, ensure};
 use clap::{Args, Subcommand};
 use dssp_client::Client;
 use dssp_protocol::market::{Counts, Search, Service, Share, Terms, Wish};
-use dssp_schemas::{DomainName, Kind, ServiceName, Slo, Span, Time};
+use dssp_schemas::{DomainName, Kind, Name, ServiceName, Slo, Span, Time};
 
 use crate::{
     ProfileArg,
@@ -114,6 +114,12 @@ struct WishArgs {
     /// The most to pay for a thousand tasks, in each domain's own currency
     #[arg(long, value_name = "PRICE")]
     max_price: Option<f64>,
+    /// Domains that hold the same readings, in order of preference; may be repeated
+    #[arg(long, value_name = "A,B", value_parser = |text: &str| text.split(',').map(|name| name.trim().parse::<Name>()).collect::<Result<Vec<_>, _>>())]
+    replicas: Vec<std::vec::Vec<Name>>,
+    /// Count every domain apart again
+    #[arg(long, conflicts_with = "replicas")]
+    no_replicas: bool,
 }
 
 impl WishArgs {
@@ -127,6 +133,9 @@ impl WishArgs {
             wish.domains = self.domain;
         }
         wish.dropped.extend(self.drop);
+        if self.no_replicas || !self.replicas.is_empty() {
+            wish.replicas = self.replicas.try_into().map_err(anyhow::Error::msg)?;
+        }
         ensure!(
             self.max_price.is_none_or(|price| (0.0..=1e12).contains(&price)),
             "--max-price must be from 0 to 1e12"
@@ -205,9 +214,22 @@ impl Services {
                     .show(&all, || table(&["service", "kind", "unit", "slo", "rate", "pool"], rows));
             }
         };
+        let is_pooled =
+            |name: &&Name| service.contracts.iter().any(|contract| contract.domain.as_str() == name.as_str());
+        for name in service.wish.replicas.groups().iter().flatten().filter(|name| !is_pooled(name)) {
+            note(format_args!(
+                "The replica `{name}` is not in the pool. If it is misspelt, its readings count twice"
+            ));
+        }
         self.format.show(&service, || {
             let Service { name, kind, unit, slo, .. } = &service;
             line(printable(&format!("{name}: {kind} in {unit}, SLO {slo}")))?;
+            service
+                .wish
+                .replicas
+                .groups()
+                .iter()
+                .try_for_each(|group| line(format_args!("Replicas: {}", some(group))))?;
             let rows = service.contracts.iter().map(|one| {
                 [
                     row![one.domain],

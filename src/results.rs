@@ -151,6 +151,7 @@ fn conclude(answer: &Answer, rows: usize, format: Format, streaming: bool) -> Re
     let mut lines = Vec::new();
     for missing in &answer.missing {
         lines.push(format!("missing from {}: {} ({})", missing.domain, some(&missing.areas), missing.reason));
+        lines.extend(missing.retry_after_ms.map(|ms| format!("  ask again in {ms} ms")));
     }
     lines.extend(
         answer

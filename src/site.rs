@@ -9,18 +9,19 @@ use anyhow::{Context, Result, ensure};
 use clap::Args;
 use dssp_client::{Client, Profile};
 use dssp_files::config::load;
+use dssp_load::{Shot, Target};
 use dssp_schemas::{Aggregate, Span, Status};
-use dssp_site::{
-    Site, SiteConfig,
-    demo::{self, CLASSES, Mix},
-};
+use dssp_sim::Workload;
+use dssp_site::{Site, SiteConfig, demo};
 
 use crate::{
-    output::{line, note, row, table},
+    output::{line, note, or_dash, row, table},
     process::Stop,
 };
 
 const DEMO_QUERIES: usize = 200;
+/// Of the paper's three classes.
+const REACH: [&str; 3] = ["one edge", "one edge in each domain", "all 32 edges"];
 
 fn remember(site: &Site) -> Result<()> {
     if let Err(why) = Profile::remember(&site.endpoints.profile) {
@@ -115,8 +116,11 @@ impl Demo {
             self.history,
             seconds(loading)
         ))?;
-        let (client, mut mix) = (Client::connect(&load(&site.endpoints.profile)?).await?, Mix::default());
-        measure(&client, &mut mix).await?;
+        let (client, workload) =
+            (Client::connect(&load(&site.endpoints.profile)?).await?, Workload::testbed());
+        let target = Target::find(&client, &workload, &"temperature".parse()?).await?;
+        let mut shots = target.shots(1);
+        measure(&client, &workload, shots.by_ref().take(DEMO_QUERIES)).await?;
         if self.once {
             return Ok(());
         }
@@ -130,25 +134,25 @@ impl Demo {
              dssp query humidity --last 1h --agg mean,max --by domain --slo p99=100ms --explain\n  \
              dssp query temperature --area east/room3 --last 30m --agg mean --bucket 5m --format csv\n  \
              dssp query temperature --when 'value > 24' --clear 23.5 --hold 5s\n  \
+             dssp load temperature --rate 50 --for 10s\n  \
              dssp edge status north/pi1\n",
         )?;
         if std::env::var_os("CARGO").is_some() {
             line("Without installing it, `dssp` is `cargo run --release --`.")?;
         }
         let mut trouble = dssp_broker::Trouble::default();
-        loop {
-            let (_, service, query) = mix.draw()?;
+        for Shot { service, query, .. } in shots {
             trouble.check(client.publish(&service, &query).await.map_err(Into::into));
             tokio::time::sleep(Duration::from_secs(1)).await;
         }
+        Ok(())
     }
 }
 
 /// Asks queries of the paper's three classes, one at a time, and shows their latency from app to app.
-async fn measure(client: &Client, mix: &mut Mix) -> Result<()> {
+async fn measure(client: &Client, workload: &Workload, shots: impl Iterator<Item = Shot>) -> Result<()> {
     let mut seen: [Vec<(Duration, f64, bool)>; 3] = Default::default();
-    for _ in 0..DEMO_QUERIES {
-        let (class, service, query) = mix.draw()?;
+    for Shot { class, service, query, .. } in shots {
         let (limit, sent) =
             (query.slo.and_then(|promise| promise.slo()).map(|slo| slo.latency.duration()), Instant::now());
         let answer = client.query(&service, query).next().await.context("a query had no answer")?;
@@ -160,12 +164,20 @@ async fn measure(client: &Client, mix: &mut Mix) -> Result<()> {
             Some(latency) <= limit,
         ));
     }
-    let rows = CLASSES.iter().zip(seen).zip(1..).map(|((class, mut all), number)| {
+    let rows = workload.reported().into_iter().zip(seen).zip(REACH).map(|((class, mut all), reach)| {
         all.sort_by_key(|(latency, ..)| *latency);
         let ms = |index: usize| format!("{:.1} ms", all[index].0.as_secs_f64() * 1e3);
         let readings = all.iter().map(|(_, readings, _)| readings).sum::<f64>() / all.len() as f64;
         let met = format!("{} of {}", all.iter().filter(|(.., met)| *met).count(), all.len());
-        row![number, class.reach, readings.round(), ms(all.len() / 2), ms(all.len() - 1), class.slo, met]
+        row![
+            class.name,
+            reach,
+            readings.round(),
+            ms(all.len() / 2),
+            ms(all.len() - 1),
+            or_dash(class.slo.slo()),
+            met
+        ]
     });
     table(&["class", "reach", ">readings a query", ">median", ">slowest", "slo", ">within it"], rows)
 }

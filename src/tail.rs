@@ -48,15 +48,16 @@ impl Tail {
                 |file| Ok(Some(file)),
             );
         }
-        let usual =
-            CursorFile::usual_path(&self.profile.path()?, filter).and_then(|path| CursorFile::open(&path));
+        // With nowhere to keep state, it can still follow.
+        let usual = CursorFile::usual_path(&self.profile.path()?, filter)
+            .and_then(|path| dssp_files::Lock::try_take(&path).map(|_| path));
         let why = match usual {
-            Ok(Some(file)) => return Ok(Some(file)),
-            Ok(None) => "another `dssp tail` has the usual cursor".to_owned(),
+            Ok(path) if let Some(file) = CursorFile::open(&path)? => return Ok(Some(file)),
+            Ok(_) => "another `dssp tail` has the usual cursor".to_owned(),
             Err(error) => format!("{error:#}"),
         };
         note(format_args!(
-            "This one starts from now and will not be resumed, unless it has a --cursor of its own: {why}"
+            "This one neither resumes nor remembers, unless it has a --cursor of its own: {why}"
         ));
         Ok(None)
     }
@@ -86,10 +87,19 @@ impl Tail {
         {
             return Err(why);
         }
+        if let Some(id) = &self.id {
+            match client.listing(id).await {
+                Ok(one) if self.service.as_ref().is_some_and(|name| *name != one.service) => {
+                    bail!("`{id}` asks the service `{}`", one.service)
+                }
+                Ok(_) => {}
+                Err(error) => note(format_args!("Waiting for `{id}` all the same: {}", error.message)),
+            }
+        }
         let filter = Filter { service: self.service.clone(), id: self.id.clone() };
         let mut file = self.cursor_file(&filter)?;
         let mut cursor = match (self.id.clone().zip(self.after), &file) {
-            (Some((id, after)), _) => Cursor::after(id, after),
+            (Some((id, after)), _) => Cursor::after(id, after, None),
             (None, Some(file)) if !self.new => file.cursor().clone(),
             _ => Cursor::now(),
         };
@@ -106,7 +116,7 @@ impl Tail {
                     match step {
                         Step::Result(mut pages) => {
                             results::print(&mut pages, None, format).await?;
-                            shown += 1;
+                            shown += u64::from(!(pages.broken && tail.retry()));
                         }
                         Step::Moved => {}
                         Step::Over => return remember(tail.cursor()),

@@ -62,6 +62,7 @@ fn a_query_of_any_size_is_one_object_and_a_failure_has_its_status() {
         (400, "POST", QUERY, &"[".repeat(100_000), "not a JSON"),
         (400, "POST", "/v1/services/a.b%20%3E/query", "", "service name"),
         (400, "GET", "/v1/standing/%ff/log", "", "UTF-8"),
+        (400, "POST", &format!("{QUERY}?last=1h"), "", "in the body"),
         (400, "GET", "/v1/results?after=1", "", "needs `id`"),
         (400, "GET", "/v1/results?sevrice=co2", "", "sevrice"),
         (404, "GET", "/v1/results?service=c02", "", "did you mean"),
@@ -102,11 +103,27 @@ fn server_sent_events_bring_results_and_resume_from_the_last_one() {
     assert_eq!(http.json(200, "GET", "/v1/standing", "")["standing"][0]["phase"], "cancelled");
     assert_eq!(http.json(200, "GET", "/v1/standing/tick/log?after=3", "")["results"][0]["number"], 4);
 
-    http.headers.push(("last-event-id", "2".into()));
+    let created = http.json(200, "GET", "/v1/standing/tick", "")["created"].as_str().unwrap().to_owned();
+    http.headers.push(("last-event-id", format!("2@{created}")));
     let resumed = http.events("/v1/results?id=tick&after=0").filter(|line| !line.starts_with("data"));
     assert_eq!(
         Vec::from_iter(resumed),
-        Vec::from_iter((3..=last).map(|number| format!("id: {number}")).chain(["event: end".into()]))
+        Vec::from_iter(
+            (3..=last).map(|number| format!("id: {number}@{created}")).chain(["event: end".into()])
+        )
+    );
+
+    // A later query with that id is given from its first result.
+    http.json(201, "POST", STAND, r#"{"id": "tick", "every": "100ms"}"#);
+    until("it is past that number", || {
+        http.json(200, "GET", "/v1/standing/tick", "")["last"].as_u64() > Some(2)
+    });
+    let resumed = Vec::from_iter(http.events("/v1/results?id=tick").take(2).map(data));
+    assert_eq!((&resumed[0]["missed"]["first"], &resumed[1]["number"]), (&json!(3), &json!(1)));
+    http.headers.clear();
+    assert_eq!(
+        data(http.events(&format!("/v1/results?id=none&after={}", u64::MAX)).next().unwrap())["error"]["code"],
+        "missed"
     );
 }
 

@@ -8,6 +8,7 @@
 mod answers;
 mod bridge;
 mod budgets;
+mod capacity;
 mod console;
 mod events;
 mod http;
@@ -15,7 +16,9 @@ mod ingest;
 mod market;
 mod mqtt;
 mod operations;
+mod overload;
 mod real_data;
+mod replicas;
 mod resilience;
 mod site;
 mod standing;

@@ -1,5 +1,7 @@
 //! Streams give every reading once, and a reader that falls behind catches up or is told what it missed.
 
+use std::{io::Read, process::Stdio};
+
 use dssp_protocol::Chunk;
 use serde_json::{Value, json};
 
@@ -82,7 +84,12 @@ fn a_stream_owes_what_is_stored_after_its_start_by_those_that_it_could_not_reach
     for (edge, from) in [("docks", 1000), ("farm-edge", 1010), ("new", 1020)] {
         publish_numbered(fed.ports[edge], "late", LONG_AGO, from..from + 10);
     }
-    ["farm", "acme-s1"].iter().for_each(|party| fed.restart(party));
+    // A change of areas must not forgive what is owed. It comes later than the margin by which a stream may begin early.
+    fed.restart("acme-s1");
+    let late = std::time::Instant::now() + std::time::Duration::from_secs(6);
+    until("the margin has passed", || std::time::Instant::now() > late);
+    fed.until_ok("standing change all --area city --area farm --profile acme.toml");
+    fed.restart("farm");
     let tail = fed.spawn("tail --format json --profile acme.toml");
     // The farm's first reading may come too, as it was stored only just before the start.
     let owed = || Vec::from_iter(values(&tail.objects()).into_iter().filter(|value| *value != 400));
@@ -156,7 +163,40 @@ fn a_tail_that_outran_its_log_says_exactly_what_it_missed() {
     // A new query with the same id is not taken for the old one.
     dir.ok("query co2 --every 1h --id short");
     assert_eq!(column(&tail("--count 1"), "number"), json!([1]));
+    let shared = |flags: &str| {
+        json_lines(&dir.ok(&format!("tail --cursor shared --count 1 --format json {flags}")).out)
+    };
+    dir.ok("query humidity --every 1h --id other");
+    assert_eq!(
+        (&shared("--id short")[0]["number"], &shared("humidity")[0]["number"]),
+        (&json!(1), &json!(1))
+    );
+    dir.write("cut", "{\"form");
+    dir.fails("tail --cursor cut", "remove it");
     dir.write("later", r#"{"format": 99}"#);
     dir.fails("tail --cursor later", "newer dssp");
     assert_eq!(dir.read("later"), r#"{"format": 99}"#);
+}
+
+#[test]
+fn a_large_result_whose_chunks_were_cut_off_comes_again_whole() {
+    let dir = Dir::new();
+    let site = Site::up(&dir, ONE_EDGE);
+    publish_numbered(site.port("city/roof"), "s", NOW, 0..20_000);
+    dir.ok("query co2 --from 2020-01-01 --every 1h --id big");
+    // The pipe holds less than a chunk, so the tail is stuck in the first until it is read.
+    let mut tail = dir
+        .dssp("tail --count 1 --format json")
+        .stdout(Stdio::piped())
+        .stderr(Stdio::null())
+        .spawn()
+        .unwrap();
+    let (mut out, mut text) = (tail.stdout.take().unwrap(), String::new());
+    out.by_ref().take(1).read_to_string(&mut text).unwrap();
+    site.process.stop();
+    let _site = Site::up(&dir, ONE_EDGE);
+    out.read_to_string(&mut text).and_then(|_| tail.wait()).unwrap();
+    let results = json_lines(&text);
+    assert_eq!(column(&results, "status"), json!(["error", "complete"]));
+    assert!(values(&results[1..]) == Vec::from_iter(0..20_000));
 }

@@ -42,9 +42,12 @@ impl Cursor {
         Self { skipping: true, ..Self::default() }
     }
 
-    /// After one result of one query.
-    pub fn after(id: QueryId, last: u64) -> Self {
-        Self { places: [(id, Place { last, ..Place::default() })].into(), skipping: false }
+    /// After one result of one query, or of whichever has that id if it is not known when it was `created`.
+    pub fn after(id: QueryId, last: u64, created: Option<Time>) -> Self {
+        Self {
+            places: [(id, Place { created, last: last.min(i64::MAX as u64), ..Place::default() })].into(),
+            skipping: false,
+        }
     }
 }
 
@@ -91,10 +94,19 @@ impl CursorFile {
                 format <= FORMAT,
                 "its format version is {format}, and this release knows up to {FORMAT}; use a newer dssp"
             );
-            Ok(serde_json::from_value(content)?)
+            let cursor: Cursor = serde_json::from_value(content)?;
+            ensure!(
+                cursor.places.values().all(|place| place.last <= i64::MAX as u64),
+                "a number in it is out of range"
+            );
+            Ok(cursor)
         };
-        let saved =
-            read().with_context(|| format!("cannot read {} as the cursor of `dssp tail`", path.display()))?;
+        let saved = read().with_context(|| {
+            format!(
+                "cannot read the cursor {}; remove it to start from all that the logs keep",
+                path.display()
+            )
+        })?;
         Ok(Some(Self { path: path.to_owned(), saved, _lock }))
     }
 

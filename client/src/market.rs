@@ -9,10 +9,10 @@ use anyhow::{Context, Result, bail};
 use dssp_broker::nats::LinkError;
 use dssp_protocol::{
     decode, encode,
-    market::{Counts, Deal, Found, Request, Response, Search, Service, Usage, Verdict},
+    market::{Counts, Deal, Found, Pools, Request, Response, Search, Service, Usage, Verdict},
     subject,
 };
-use dssp_schemas::{DomainName, ServiceName, Time};
+use dssp_schemas::{Area, DomainName, ServiceName, Time};
 use futures_util::{StreamExt, stream};
 use serde::Serialize;
 
@@ -74,11 +74,29 @@ impl Client {
     }
 
     pub async fn services(&self) -> Result<Vec<Service>> {
+        Ok(self.pools().await?.services)
+    }
+
+    /// The areas that each domain sells under a service.
+    pub async fn areas(&self, name: &ServiceName) -> Result<BTreeMap<DomainName, Vec<Area>>> {
+        let (service, offers) = (self.service(name).await?, self.pools().await?.offers);
+        let sold = service.contracts.into_iter().filter_map(|contract| {
+            let areas = offers
+                .get(&contract.domain)?
+                .areas
+                .keys()
+                .filter(|area| area.is_within(&contract.terms.areas));
+            Some((contract.domain, Vec::from_iter(areas.cloned()))).filter(|(_, areas)| !areas.is_empty())
+        });
+        Ok(sold.collect())
+    }
+
+    async fn pools(&self) -> Result<Pools> {
         match self
             .ask_registry(&subject::registry_read(self.bus.party()), &Request::Pools { known: None })
             .await?
         {
-            Response::Pools(pools) => Ok(pools.services),
+            Response::Pools(pools) => Ok(pools),
             _ => bail!("the registry's reply makes no sense"),
         }
     }

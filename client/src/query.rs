@@ -30,6 +30,8 @@ pub struct Pages {
     chunk: u32,
     /// Keeps the result alive while its reader is busy, as under `| less`.
     reminder: Option<Owned>,
+    /// Whether the last message is our own word that no scheduler answered.
+    pub broken: bool,
 }
 
 enum Step {
@@ -54,6 +56,7 @@ impl Client {
             patience,
             chunk: 0,
             reminder: None,
+            broken: false,
         }
     }
 
@@ -91,6 +94,7 @@ impl Pages {
             patience: Duration::from_secs(30),
             chunk: 0,
             reminder: None,
+            broken: false,
         }
     }
 
@@ -110,6 +114,8 @@ impl Pages {
             }
             Step::Fetch(next) => self.exchange(&next, Vec::new(), None).await,
         };
+        self.broken = answer.number.is_none()
+            && answer.error.as_ref().is_some_and(|error| error.code == Code::NO_ANSWER);
         if answer.chunk.is_some_and(|chunk| chunk != self.chunk) {
             return Some(no_answer("a chunk of the result was lost; ask again"));
         }

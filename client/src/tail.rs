@@ -2,21 +2,20 @@
 //! bring is read from its log, and what the log no longer has is named.
 
 use std::{
-    collections::{HashMap, HashSet, VecDeque},
+    collections::{BTreeSet, HashMap, HashSet, VecDeque},
     time::{Duration, Instant},
 };
 
 use anyhow::{Context, Result};
 use dssp_schemas::{
-    Answer, Code, Error, Listings, Missed, Phase, QueryId, ServiceName, Time, decode, subject,
+    Answer, Code, Error, Listing, Listings, Missed, Phase, QueryId, ServiceName, Time, decode, subject,
 };
 
 use crate::{Client, Cursor, Pages, cursor::Place, feed::Feed, query::no_answer};
 
 /// How long a log that did not answer is left alone, so that it does not hold up the others.
 const AFTER_SILENCE: Duration = Duration::from_secs(10);
-/// A list may be older than a result that we have heard, by at most this much.
-const LIST_LAG: Duration = Duration::from_secs(6);
+
 /// How long a cursor remembers a query that is gone, in case its scheduler comes back.
 const REMEMBERED_MICROS: i64 = 30 * 86_400_000_000;
 
@@ -45,10 +44,11 @@ pub struct Tail {
     /// Queries whose logs are to be read, in turn.
     behind: VecDeque<QueryId>,
     silent: HashMap<QueryId, Instant>,
-    /// Queries whose id has passed to another. Word of them may still be on its way.
-    replaced: HashSet<(QueryId, Time)>,
-    /// Queries first heard of so recently that a list may not have them yet.
-    young: HashMap<QueryId, Instant>,
+    /// Queries that the cursor disagrees with a list or a result about. Either may be out of date, so
+    /// the owner is asked.
+    doubtful: BTreeSet<QueryId>,
+    /// The cursor before the last result, in case its chunks cannot be fetched.
+    undo: Option<(QueryId, u64)>,
 }
 
 fn missed(id: Option<&QueryId>, first: Option<u64>, count: Option<u64>) -> Answer {
@@ -58,7 +58,9 @@ fn missed(id: Option<&QueryId>, first: Option<u64>, count: Option<u64>) -> Answe
             format!("missed results {first} to {}, which its log no longer keeps", first + count - 1)
         }
         (Some(first), None) => {
-            format!("any results from {first} on cannot be read: its log is gone, or its scheduler is down")
+            format!(
+                "any results from {first} on cannot be read: its log is gone or replaced, or its scheduler is down"
+            )
         }
         (None, count) => {
             format!("missed {} results of one-off queries, by reading too slowly", count.unwrap_or(0))
@@ -78,7 +80,7 @@ impl Client {
             filter.id.as_ref().map_or_else(|| all.clone(), |id| format!("{}{id}", &all[..all.len() - 1]));
         let feed = Feed::new(self, self.connection.subscribe(subject).await?);
         self.connection.barrier().await?;
-        let (ready, behind, silent, replaced, young) = Default::default();
+        let (ready, behind, silent, doubtful, undo) = Default::default();
         let mut tail = Tail {
             client: self.clone(),
             filter: filter.clone(),
@@ -87,8 +89,8 @@ impl Client {
             ready,
             behind,
             silent,
-            replaced,
-            young,
+            doubtful,
+            undo,
         };
         if let Ok(all) = self.listings().await {
             tail.compare(all);
@@ -103,16 +105,34 @@ impl Tail {
         &self.cursor
     }
 
+    /// Takes back the last result, whose chunks could not be fetched, so that it comes again. Gives
+    /// false if it has no log to come from.
+    pub fn retry(&mut self) -> bool {
+        let Some((id, last)) = self.undo.take() else { return false };
+        self.ready.retain(|answer| answer.id.as_ref() != Some(&id));
+        self.cursor.places.entry(id).and_modify(|place| (place.last, place.done) = (last, false));
+        true
+    }
+
     /// Fails when the connection is lost.
     pub async fn next(&mut self) -> Result<Step> {
         loop {
             if let Some(answer) = self.ready.pop_front() {
-                let skipped_to =
-                    answer.missed.as_ref().and_then(|missed| Some(missed.first? + missed.count? - 1));
+                self.undo = None;
+                let skipped_to = answer
+                    .missed
+                    .as_ref()
+                    .and_then(|missed| missed.first?.checked_add(missed.count?)?.checked_sub(1));
                 if let Some((id, last)) = answer.id.as_ref().zip(answer.number.or(skipped_to)) {
-                    self.cursor.places.entry(id.clone()).or_default().last = last;
+                    let before =
+                        std::mem::replace(&mut self.cursor.places.entry(id.clone()).or_default().last, last);
+                    self.undo = Some((id.clone(), before));
                 }
                 return Ok(Step::Result(Pages::published(&self.client, answer).into()));
+            }
+            if let Some(id) = self.doubtful.pop_first() {
+                self.ask_owner(id).await;
+                continue;
             }
             if self
                 .filter
@@ -144,31 +164,14 @@ impl Tail {
         }
     }
 
-    /// The place in the query that was `created` then, which has results up to `existing` already.
-    fn place(&mut self, id: &QueryId, created: Time, existing: u64) -> Option<&mut Place> {
-        if self.replaced.contains(&(id.clone(), created)) {
-            return None;
-        }
-        let new = Place {
+    /// The place in a query, which is made if this is the first word of it. It has results up to `existing` already.
+    fn place(&mut self, id: &QueryId, created: Time, existing: u64) -> &mut Place {
+        let last = if self.cursor.skipping { existing } else { 0 };
+        self.cursor.places.entry(id.clone()).or_insert(Place {
             created: Some(created),
-            last: if self.cursor.skipping { existing } else { 0 },
+            last,
             ..Place::default()
-        };
-        let place = self.cursor.places.entry(id.clone()).or_insert(new.clone());
-        match place.created.replace(created) {
-            Some(earlier) if earlier != created => {
-                self.replaced.insert((id.clone(), earlier));
-                self.ready.extend(
-                    (!place.done && place.gone.is_none())
-                        .then(|| missed(Some(id), Some(place.last + 1), None)),
-                );
-                *place = new;
-            }
-            // A number that it never reached belongs to an earlier query with this id.
-            None if place.last > existing => *place = new,
-            _ => place.gone = None,
-        }
-        Some(place)
+        })
     }
 
     fn hear(&mut self, answer: Answer) {
@@ -176,58 +179,85 @@ impl Tail {
         else {
             return self.ready.push_back(answer);
         };
-        if self.cursor.places.get(&id).is_none_or(|place| place.created != Some(created)) {
-            self.young.insert(id.clone(), Instant::now());
-        }
-        match self
-            .place(&id, created, number.saturating_sub(1))
-            .map(|place| number.saturating_sub(place.last))
-        {
-            Some(1) => self.ready.push_back(answer),
-            Some(2..) => self.behind.push_back(id),
-            _ => {}
+        let place = self.place(&id, created, number.saturating_sub(1));
+        match number.saturating_sub(place.last) {
+            _ if place.created != Some(created) => drop(self.doubtful.insert(id)),
+            0 => {}
+            1 => self.ready.push_back(answer),
+            _ => self.behind.push_back(id),
         }
     }
 
-    fn compare(&mut self, mut all: Listings) {
-        let Filter { service, id } = &self.filter;
-        all.standing.retain(|one| {
-            service.as_ref().is_none_or(|name| *name == one.service)
-                && id.as_ref().is_none_or(|id| *id == one.id)
-        });
-        self.young.retain(|_, heard| heard.elapsed() < LIST_LAG);
-        for one in &all.standing {
-            if self.young.contains_key(&one.id)
-                && self.cursor.places.get(&one.id).is_some_and(|place| place.created != Some(one.created))
-            {
-                continue;
-            }
-            let Some(place) = self.place(&one.id, one.created, one.last) else { continue };
-            place.done = matches!(one.phase, Phase::Ended | Phase::Cancelled) && place.last >= one.last;
-            if place.last < one.last && one.phase != Phase::Paused {
-                self.behind.push_back(one.id.clone());
+    /// Follows a listing that agrees with the cursor.
+    fn follow(&mut self, one: &Listing) {
+        let place = self.place(&one.id, one.created, one.last);
+        (place.done, place.gone) =
+            (matches!(one.phase, Phase::Ended | Phase::Cancelled) && place.last >= one.last, None);
+        if place.last < one.last && one.phase != Phase::Paused {
+            self.behind.push_back(one.id.clone());
+        }
+    }
+
+    fn compare(&mut self, all: Listings) {
+        let (Filter { service, id }, now) = (self.filter.clone(), Time::now());
+        let is_wanted = |one: &QueryId| id.as_ref().is_none_or(|id| id == one);
+        for one in all
+            .standing
+            .iter()
+            .filter(|one| is_wanted(&one.id) && service.as_ref().is_none_or(|name| *name == one.service))
+        {
+            let place = self.place(&one.id, one.created, one.last);
+            if place.created == Some(one.created) && place.last <= one.last {
+                self.follow(one);
+            } else if one.phase != Phase::Paused {
+                self.doubtful.insert(one.id.clone());
             }
         }
-        let (listed, now) =
-            (HashSet::<&QueryId>::from_iter(all.standing.iter().map(|one| &one.id)), Time::now());
         self.cursor.skipping = false;
-        self.cursor.places.retain(|id, place| {
-            if listed.contains(id) || self.young.contains_key(id) {
-                return true;
-            }
-            self.ready.extend(
-                (!place.done && place.gone.is_none()).then(|| missed(Some(id), Some(place.last + 1), None)),
-            );
-            !place.done && now.micros() - place.gone.get_or_insert(now).micros() < REMEMBERED_MICROS
+        let listed = HashSet::<&QueryId>::from_iter(all.standing.iter().map(|one| &one.id));
+        let unlisted = self
+            .cursor
+            .places
+            .iter()
+            .filter(|(id, place)| is_wanted(id) && place.gone.is_none() && !listed.contains(id));
+        self.doubtful.extend(unlisted.map(|(id, _)| id.clone()));
+        self.cursor.places.retain(|_, place| {
+            place.gone.is_none_or(|gone| now.micros() - gone.micros() < REMEMBERED_MICROS)
         });
+    }
+
+    /// The cursor's place in a query whose owner may be asked.
+    fn askable(&mut self, id: &QueryId) -> Option<Place> {
+        self.silent.retain(|_, since| since.elapsed() < AFTER_SILENCE);
+        self.cursor.places.get(id).filter(|_| !self.silent.contains_key(id)).cloned()
+    }
+
+    async fn ask_owner(&mut self, id: QueryId) {
+        let Some(mut place) = self.askable(&id) else { return };
+        let unread =
+            (!place.done && place.gone.is_none()).then(|| missed(Some(&id), Some(place.last + 1), None));
+        match self.client.listing(&id).await {
+            Ok(one) => {
+                // The id has passed to another query, or the scheduler's store is an older copy.
+                if place.created.is_some_and(|created| created != one.created) || place.last > one.last {
+                    self.ready.extend(unread);
+                    place = Place::default();
+                }
+                self.cursor.places.insert(id, Place { created: Some(one.created), ..place });
+                if self.filter.service.as_ref().is_none_or(|name| *name == one.service) {
+                    self.follow(&one);
+                }
+            }
+            Err(error) if error.code == Code::NOT_FOUND => {
+                self.ready.extend(unread);
+                self.cursor.places.insert(id, Place { gone: place.gone.or(Some(Time::now())), ..place });
+            }
+            Err(_) => drop(self.silent.insert(id, Instant::now())),
+        }
     }
 
     async fn read_log(&mut self, id: QueryId) {
-        self.silent.retain(|_, since| since.elapsed() < AFTER_SILENCE);
-        let Some(place) = self.cursor.places.get(&id).filter(|_| !self.silent.contains_key(&id)).cloned()
-        else {
-            return;
-        };
+        let Some(place) = self.askable(&id) else { return };
         let log = match self.client.log(&id, place.last).await {
             Ok(log) => log,
             Err(error) => {

@@ -35,6 +35,9 @@ fn hint(message: &str) -> String {
     let mut quoted = message.split('`').skip(1).step_by(2);
     match quoted.next() {
         Some(word) if message.starts_with("unknown") => crate::suggestion(word, quoted),
+        _ if message.contains("socket address") => {
+            "; write an IP address and a port, such as 127.0.0.1:8080".to_owned()
+        }
         _ => String::new(),
     }
 }

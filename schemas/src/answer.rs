@@ -210,12 +210,15 @@ pub struct Missing {
     pub areas: Vec<Area>,
     /// Why.
     pub reason: Code,
+    /// When asking again can help: how long to wait first.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub retry_after_ms: Option<f64>,
 }
 
 impl Missing {
     /// A gap in `domain`.
     pub fn new(domain: DomainName, areas: Vec<Area>, reason: Code) -> Self {
-        Self { domain, areas, reason }
+        Self { domain, areas, reason, retry_after_ms: None }
     }
 }
 

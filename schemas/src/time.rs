@@ -39,7 +39,11 @@ impl FromStr for Time {
         let zoneless = || Offset::UTC.to_timestamp(text.parse::<civil::DateTime>()?);
         match text.parse::<Timestamp>().or_else(|_| zoneless()) {
             Ok(time) => Ok(Self::from_micros(time.as_nanosecond().div_euclid(1000) as i64)),
-            Err(_) => Err(Invalid::new("time", text, "write it as `2026-03-14T09:26:53Z` or `2026-03-14`")),
+            Err(_) => Err(Invalid::new(
+                "time",
+                text,
+                "write it as `2026-03-14T09:26:53Z` or `2026-03-14`, up to 9999-12-30",
+            )),
         }
     }
 }
@@ -86,7 +90,7 @@ impl FromStr for Span {
         let micros = (text.trim().parse::<jiff::Span>())
             .and_then(|span| span.to_duration(SpanRelativeTo::days_are_24_hours()))
             .map_err(|_| {
-                refuse("give a number and a unit (us, ms, s, m, h, d or w), such as `500ms` or `10m`")
+                refuse("give a number and a unit (us, ms, s, m, h, d or w), such as `500ms` or `10m`, up to 100 years")
             })?
             .as_micros();
         match i64::try_from(micros) {

@@ -11,7 +11,7 @@ use dssp_broker::nats::{Access, BusConfig};
 use dssp_edge::EdgeConfig;
 use dssp_files::config::Config;
 use dssp_gateway::{GatewayConfig, Policy};
-use dssp_protocol::market::Share;
+use dssp_protocol::{Replicas, market::Share};
 use dssp_readings::{KindConfig, Vocabulary};
 use dssp_schemas::{DomainName, Kind};
 use dssp_web::HttpConfig;
@@ -30,6 +30,9 @@ pub(crate) fn any_port() -> SocketAddr {
 pub struct SiteConfig {
     #[serde(default)]
     pub(crate) domain: Vec<DomainConfig>,
+    /// Domains that hold the same readings.
+    #[serde(default)]
+    pub(crate) replicas: Replicas,
     /// Declared for every edge.
     #[serde(default)]
     kind: Vec<KindConfig>,
@@ -47,8 +50,27 @@ pub(crate) struct DomainConfig {
     share: Option<Share>,
     min_sensors: Option<usize>,
     location_precision: Option<f64>,
+    admission: Option<bool>,
+    #[serde(default)]
+    replicas: Replicas,
     #[serde(default)]
     edge: Vec<EdgeConfig>,
+}
+
+/// A misspelt name would leave both replicas counted.
+fn check_replicas<'a>(
+    replicas: &Replicas,
+    what: &str,
+    known: impl Iterator<Item = &'a str> + Clone,
+) -> Result<()> {
+    for name in replicas.groups().iter().flatten() {
+        ensure!(
+            known.clone().any(|one| one == name.as_str()),
+            "`replicas` names `{name}`, which is no {what}{}",
+            dssp_files::suggestion(name.as_str(), known.clone())
+        );
+    }
+    Ok(())
 }
 
 impl Config for SiteConfig {
@@ -60,6 +82,7 @@ impl Config for SiteConfig {
         );
         ensure!(self.edge_count() <= MAX_EDGES, "a site has at most {MAX_EDGES} edges");
         self.http(directory)?;
+        check_replicas(&self.replicas, "domain", self.domain.iter().map(|domain| domain.name.as_str()))?;
         let mut names = BTreeSet::from([BUYER, "registry"]);
         for domain in &self.domain {
             ensure!(names.insert(domain.name.as_str()), "the domain name `{}` is taken", domain.name);
@@ -74,6 +97,7 @@ impl Config for SiteConfig {
                         edge.name
                     );
                 }
+                check_replicas(&domain.replicas, "edge", domain.edge.iter().map(|edge| edge.name.as_str()))?;
                 self.gateway(domain, directory, "127.0.0.1")?;
                 self.edges(domain, directory)
             };
@@ -84,6 +108,14 @@ impl Config for SiteConfig {
 }
 
 impl SiteConfig {
+    /// Each edge's config, with the position of its domain and its own in that, for a benchmark to change.
+    pub fn edges_mut(&mut self) -> impl Iterator<Item = ([usize; 2], &mut EdgeConfig)> {
+        let domains = self.domain.iter_mut().enumerate();
+        domains.flat_map(|(domain, all)| {
+            all.edge.iter_mut().enumerate().map(move |(edge, config)| ([domain, edge], config))
+        })
+    }
+
     pub(crate) fn edge_count(&self) -> usize {
         self.domain.iter().map(|domain| domain.edge.len()).sum()
     }
@@ -121,6 +153,8 @@ impl SiteConfig {
             kinds: Some(units.keys().cloned().collect()),
             units,
             assumed_execution: None,
+            replicas: domain.replicas.clone(),
+            admission: domain.admission,
             federation: Access::local(federation, "gateway.nk".into()),
             bus: BusConfig { listen: Some(any_port()), ..BusConfig::default() },
             http: Some(any_port().into()),

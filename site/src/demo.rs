@@ -6,7 +6,7 @@ use anyhow::Result;
 use dssp_broker::{Owned, mqtt::Remote};
 use dssp_client::Client;
 use dssp_publisher::{Patience, deliver, every, simulate::Simulation};
-use dssp_schemas::{Aggregate, Area, Code, Kind, Promise, Query, ServiceName, Span, Time, decode};
+use dssp_schemas::{Code, Kind, Time, decode};
 use futures_util::{StreamExt, TryStreamExt, stream};
 
 use crate::Endpoints;
@@ -81,48 +81,4 @@ pub async fn stand(client: &Client) -> Result<()> {
         }
     }
     Ok(())
-}
-
-/// One of the paper's three classes of query.
-pub struct Class {
-    pub reach: &'static str,
-    pub slo: &'static str,
-    /// Its share of the mix, in tenths.
-    tenths: usize,
-}
-
-pub const CLASSES: [Class; 3] = [
-    Class { reach: "one edge", slo: "p99=500ms", tenths: 5 },
-    Class { reach: "one edge in each domain", slo: "p99=800ms", tenths: 4 },
-    Class { reach: "all 32 edges", slo: "p99=1200ms", tenths: 1 },
-];
-
-/// Draws queries from the paper's mix: the mean, least and greatest over a span of 1 s to 3 h.
-#[derive(Default)]
-pub struct Mix {
-    rng: fastrand::Rng,
-    drawn: usize,
-}
-
-impl Mix {
-    /// The index of its class, the service, and the query.
-    pub fn draw(&mut self) -> Result<(usize, ServiceName, Query)> {
-        let cycle: Vec<usize> =
-            CLASSES.iter().enumerate().flat_map(|(index, class)| vec![index; class.tenths]).collect();
-        // Three shares no factor with ten, so any ten draws in a row have the exact shares.
-        let class = cycle[3 * self.drawn % cycle.len()];
-        self.drawn += 1;
-        // Four in five of the first class go to the last domain, which is the paper's hot spot.
-        let one = if self.rng.u8(..5) == 0 { self.rng.usize(..DOMAINS.len()) } else { DOMAINS.len() - 1 };
-        let domains = [&DOMAINS[one..=one], &DOMAINS, &[]][class];
-        let mut query = Query::default();
-        query.areas = domains
-            .iter()
-            .map(|domain| format!("{domain}/room{}", self.rng.usize(1..=EDGES)).parse::<Area>())
-            .collect::<Result<_, _>>()?;
-        query.last = Some(Span::from(Duration::from_secs(self.rng.u64(1..=3 * 3600))));
-        query.aggregate = vec![Aggregate::Count, Aggregate::Mean, Aggregate::Min, Aggregate::Max];
-        query.slo = Some(CLASSES[class].slo.parse::<Promise>()?);
-        Ok((class, KINDS[self.rng.usize(..KINDS.len())].parse()?, query))
-    }
 }

@@ -273,7 +273,7 @@ async fn buy_everything(client: &Client, config: &SiteConfig) -> Result<()> {
     let existing = client.services().await?;
     let buy = async |(kind, unit): (Kind, String)| {
         let name = (&kind).into();
-        let wish = Wish::any(kind);
+        let wish = Wish { replicas: config.replicas.clone(), ..Wish::any(kind) };
         let mut steps = Vec::new();
         let mut old = existing.iter().find(|service| service.name == name);
         if old.take_if(|old| old.unit != unit).is_some() {

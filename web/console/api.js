@@ -32,7 +32,7 @@ function askForToken() {
 async function send(path, options = {}) {
   const response = await fetch(path, { ...options, headers: { Authorization: `Bearer ${sessionStorage.getItem("token")}` } });
   if (response.status === 401) askForToken();
-  if (!response.ok) throw new Error((await response.json()).error.message);
+  if (!response.ok) throw new Error((await response.json().catch(() => null))?.error?.message ?? `HTTP ${response.status}`);
   return response;
 }
 
@@ -54,11 +54,11 @@ export async function keepFresh(ms, refresh) {
 
 /** Gives each server-sent event's data to `heard`. A browser's own EventSource cannot send a token. */
 export async function follow(path, heard, broken) {
-  while (!document.querySelector(".sign-in")) {
-    let opened = false;
+  for (let told = false; !document.querySelector(".sign-in"); ) {
+    let why = "the scheduler closed it";
     try {
       const reader = (await send(path)).body.pipeThrough(new TextDecoderStream()).getReader();
-      opened = true;
+      told = false;
       for (let rest = "", piece; !(piece = await reader.read()).done; ) {
         const lines = piece.value.split("\n");
         lines[0] = rest + lines[0];
@@ -66,9 +66,10 @@ export async function follow(path, heard, broken) {
         for (const line of lines) if (line.startsWith("data: ")) heard(JSON.parse(line.slice(6)));
       }
     } catch (error) {
-      console.debug(error);
+      why = error.message;
     }
-    if (opened) broken();
+    if (!told) broken(why);
+    told = true;
     await pause(2000);
   }
 }

@@ -15,7 +15,7 @@ const route = (end) => `v1/services/${service}/${end}`;
 
 function common() {
   const { area, figure, by, slo } = Object.fromEntries(new FormData(form));
-  return { areas: area.trim() ? [area] : [], aggregate: [figure], by: by || undefined, slo: slo.trim() || undefined };
+  return { areas: area.trim() ? [area.trim()] : [], aggregate: [figure], by: by || undefined, slo: slo.trim() || undefined };
 }
 
 /** The range and the bucket, in seconds. For all time, it first finds the days that have data. */

@@ -37,7 +37,9 @@ function showLatency(all) {
   const met = promised.filter((one) => one.status === "complete" && one.latency_ms <= one.slo_ms);
   const sorted = promised.map((one) => one.latency_ms).sort((a, b) => a - b);
   const at = (share) => sorted[Math.ceil(share * sorted.length) - 1]?.toFixed(1);
-  show("attainment", promised.length > 0 && `${met.length} of the last ${promised.length} met · median ${at(0.5)} ms · p99 ${at(0.99)} ms`);
+  const short = promised.filter((one) => one.status !== "complete").length;
+  const parts = [`${met.length} of ${promised.length} met`, short && `${short} partial or refused`, `median ${at(0.5)} ms`, `p99 ${at(0.99)} ms`];
+  show("attainment", promised.length > 0 && parts.filter(Boolean).join(" · "));
   if (promised.length) shares(byId("latency"), promised);
   else show("latency", empty("This scheduler has answered no query with an SLO yet."));
 }

@@ -35,6 +35,6 @@ function heard(answer) {
 }
 
 export function listen() {
-  const broken = () => ["live", "events"].forEach((id) => add(id, entry(Date.now(), badge("gap", "bad"), "The connection broke, so this list may leave some out.")));
+  const broken = (why) => ["live", "events"].forEach((id) => add(id, entry(Date.now(), badge("gap", "bad"), `This list may leave some out, as its connection failed: ${why}`)));
   follow("v1/results", heard, broken);
 }

@@ -54,8 +54,12 @@ pub(crate) async fn start(config: &HttpConfig, routes: Router) -> Result<(Socket
             let (acceptor, routes) = (acceptor.clone(), routes.clone());
             let serve = async move {
                 let Some(acceptor) = acceptor else { return converse(stream, routes).await };
-                if let Ok(Ok(stream)) = tokio::time::timeout(PATIENCE, acceptor.accept(stream)).await {
-                    converse(stream, routes).await;
+                match tokio::time::timeout(PATIENCE, acceptor.accept(stream)).await {
+                    Ok(Ok(stream)) => converse(stream, routes).await,
+                    Ok(Err(error)) => {
+                        tracing::debug!("a TLS handshake failed; is the client using https? {error}")
+                    }
+                    Err(_) => {}
                 }
             };
             open.spawn(serve.in_current_span());

@@ -26,7 +26,10 @@ pub fn json_with(status: StatusCode, value: &impl Serialize) -> Response {
 pub async fn body(body: Body) -> Result<Bytes, Error> {
     match tokio::time::timeout(PATIENCE, axum::body::to_bytes(body, MAX_BODY)).await {
         Ok(Ok(bytes)) => Ok(bytes),
-        Ok(Err(_)) => Err(Error::new(Code::TOO_LARGE, "the request's body is above 1 MiB, or was cut short")),
+        Ok(Err(error)) if error.to_string().contains("length limit") => {
+            Err(Error::new(Code::TOO_LARGE, "the request's body is above 1 MiB"))
+        }
+        Ok(Err(_)) => Err(Error::new(Code::BAD_QUERY, "the request's body is malformed, or was cut short")),
         Err(_) => Err(Error::new(Code::BAD_QUERY, "the request's body did not arrive within 10 s")),
     }
 }

@@ -4,6 +4,7 @@ use std::{
     fmt,
     net::SocketAddr,
     path::{Path, PathBuf},
+    sync::Arc,
 };
 
 use anyhow::{Result, anyhow, ensure};
@@ -19,7 +20,7 @@ use dssp_slo::queue::PolicyName;
 use dssp_web::HttpConfig;
 use serde::Deserialize;
 
-use crate::store::Limits;
+use crate::{Stretch, store::Limits};
 
 const MAX_WORKERS: usize = 256;
 const MAX_SENSORS: usize = 50_000;
@@ -38,7 +39,7 @@ pub struct EdgeConfig {
     pub store: Option<PathBuf>,
     /// Subtasks served at once, at the least. By default 2.
     pub workers: Option<usize>,
-    /// The most that contracts may raise that to. By default 4, or `workers` if that is set.
+    /// The most that contracts or missed deadlines may raise that to. By default 4, or `workers` if that is set.
     pub max_workers: Option<usize>,
     #[serde(default)]
     pub policy: PolicyName,
@@ -62,6 +63,9 @@ pub struct EdgeConfig {
     pub rule: Vec<Rule>,
     #[serde(default)]
     pub kind: Vec<KindConfig>,
+    /// No config file can set this.
+    #[serde(skip)]
+    pub stretch: Option<Arc<dyn Stretch>>,
 }
 
 impl Config for EdgeConfig {

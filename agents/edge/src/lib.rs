@@ -3,10 +3,12 @@
 mod config;
 mod ingest;
 pub mod inspect;
+mod job;
 mod scan;
 mod serve;
 mod store;
 mod stream;
+mod stretch;
 mod watch;
 mod workers;
 
@@ -24,6 +26,7 @@ use dssp_broker::{
 use dssp_protocol::subject::Channel;
 use dssp_scatter::Desk;
 use dssp_web::Web;
+pub use stretch::{Stretch, Stretched};
 
 use crate::{ingest::Ingest, serve::Server, store::Store, watch::Watch, workers::Workers};
 
@@ -65,8 +68,13 @@ impl Edge {
         writer.spawn_graceful(|stopping| ingest.run(deliveries, stopping));
 
         let workers = Workers::new(config);
-        let handler =
-            Arc::new(Server { catalog, workers: workers.clone(), location: config.location(), tallies });
+        let handler = Arc::new(Server {
+            catalog,
+            workers: workers.clone(),
+            location: config.location(),
+            tallies,
+            stretch: config.stretch.clone(),
+        });
         let watch = Arc::new(Watch { server: handler.clone(), linked: false.into() });
         let _web = Web::start(config.http.as_ref(), watch.clone()).await?;
         let desk =

@@ -7,7 +7,7 @@ use std::{
 };
 
 use anyhow::Result;
-use dssp_protocol::{Cells, Grouping, Key, Location, Run, Subtask, Summary};
+use dssp_protocol::{Cells, Grouping, Key, Location, Run, Stock, Subtask, Summary};
 use dssp_schemas::{Area, Time};
 use ring::{digest, hmac};
 use rusqlite::Connection;
@@ -32,6 +32,21 @@ fn fingerprint(sensor: &Key, secret: Option<&hmac::Key>) -> u64 {
     }
 }
 
+fn in_scope<'a>(
+    catalog: &'a Catalog,
+    subtask: &Subtask,
+    home: Option<Location>,
+) -> impl Iterator<Item = (&'a Key, &'a Series)> {
+    catalog.of(&subtask.kind).filter(move |(key, series)| {
+        key.area.as_ref().is_some_and(|area| subtask.scope.holds(area, series.location.or(home)))
+    })
+}
+
+/// How much is held of the series that a subtask is about.
+pub(crate) fn stock(catalog: &Catalog, subtask: &Subtask, home: Option<Location>) -> Stock {
+    Series::stock(in_scope(catalog, subtask, home).map(|(_, series)| series)).unwrap_or_default()
+}
+
 /// The series that a subtask is about, under the names that its buyer may see, in their order.
 pub(crate) fn select<'a>(
     catalog: &'a Catalog,
@@ -39,9 +54,7 @@ pub(crate) fn select<'a>(
     home: Option<Location>,
 ) -> Vec<(Key, &'a Series)> {
     let secret = subtask.pseudonyms.map(|secret| hmac::Key::new(hmac::HMAC_SHA256, &secret));
-    let wanted = |(key, series): &(&Key, &Series)| {
-        key.area.as_ref().is_some_and(|area| subtask.scope.holds(area, series.location.or(home)))
-    };
+
     let shown = |key: &Key| match &secret {
         Some(_) => Key {
             sensor: Some(format!("s-{:016x}", fingerprint(key, secret.as_ref())).into()),
@@ -50,7 +63,7 @@ pub(crate) fn select<'a>(
         None => key.clone(),
     };
     let mut found: Vec<_> =
-        catalog.of(&subtask.kind).filter(wanted).map(|(key, series)| (shown(key), series)).collect();
+        in_scope(catalog, subtask, home).map(|(key, series)| (shown(key), series)).collect();
     found.sort_by(|a, b| a.0.cmp(&b.0));
     found
 }

@@ -44,8 +44,7 @@ impl Bench {
             access.to_toml()
         );
         let edge = Edge::start(&dssp_files::config::parse(&text, dir.path()).unwrap()).await.unwrap();
-        let held =
-            edge.workers.turn(&Ticket { arrival: Duration::ZERO, promised: None, resumed: true }, None).await;
+        let held = edge.workers.turn(&Ticket { resumed: true, ..Ticket::default() }, None).await;
         let mut bench = Self { gateway, channel, answers, presence, held, _parts: (edge, server, dir) };
         bench.until_open(0).await;
         bench
@@ -79,6 +78,7 @@ impl Bench {
             latency: None,
             pseudonyms: None,
             witnesses: 0,
+            allowance: 0.01,
             stream: None,
         };
         let message = Outbound {
@@ -103,7 +103,13 @@ impl Bench {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_tight_subtask_overtakes_loose_ones_queued_before_it() {
-    for (policy, expected) in [("edfq", [4, 3, 2, 1]), ("priority", [3, 2, 4, 1]), ("fifo", [2, 3, 4, 1])] {
+    for (policy, expected) in [
+        ("edfq", [4, 3, 2, 1]),
+        ("priority", [3, 2, 4, 1]),
+        ("fifo", [2, 3, 4, 1]),
+        ("slo-edf", [3, 2, 4, 1]),
+        ("triage", [3, 2, 4, 1]),
+    ] {
         let mut bench = Bench::start(policy).await;
         for (call, times) in [(1, None), (2, Some((600, 900))), (3, Some((400, 500))), (4, Some((10, 1200)))]
         {

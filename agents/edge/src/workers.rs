@@ -8,7 +8,10 @@ use std::{
 
 use anyhow::Result;
 use dssp_protocol::Load;
-use dssp_slo::queue::{Queue, Spot, Ticket};
+use dssp_slo::{
+    Cost, Costs, Scaler, WorkSize,
+    queue::{PolicyName, Queue, Spot, Ticket},
+};
 use parking_lot::Mutex;
 use rusqlite::Connection;
 use tokio::sync::oneshot;
@@ -22,7 +25,10 @@ struct State {
     queue: Queue<oneshot::Sender<Worker>>,
     idle: Vec<Connection>,
     busy: usize,
-    workers: usize,
+    scaler: Scaler,
+    /// The number of workers that was last logged.
+    announced: usize,
+    costs: Costs,
     started: u64,
     late: u64,
     execution: Duration,
@@ -31,7 +37,9 @@ struct State {
 
 pub(crate) struct Workers {
     store: PathBuf,
-    bounds: (usize, usize),
+    max_workers: usize,
+    /// Whether the policy needs to know what work will cost.
+    pub predicts: bool,
     epoch: Instant,
     state: Mutex<State>,
 }
@@ -41,6 +49,7 @@ pub(crate) struct Worker {
     /// `None` once it has been given back by hand.
     pool: Option<Arc<Workers>>,
     db: Option<Connection>,
+    pub granted: Instant,
 }
 
 impl Worker {
@@ -82,10 +91,27 @@ impl Drop for Waiting<'_> {
 impl Workers {
     pub(crate) fn new(config: &EdgeConfig) -> Arc<Self> {
         let (queue, bounds) = (Queue::new(config.policy), config.worker_bounds());
-        let (started, late, execution, executed) = Default::default();
-        let state =
-            State { queue, idle: Vec::new(), busy: 0, workers: bounds.0, started, late, execution, executed };
-        Arc::new(Self { store: config.store(), bounds, epoch: Instant::now(), state: Mutex::new(state) })
+        let (idle, busy, costs, started, late, execution, executed) = Default::default();
+        let state = State {
+            queue,
+            idle,
+            busy,
+            scaler: Scaler::new(bounds.0, bounds.1),
+            announced: bounds.0,
+            costs,
+            started,
+            late,
+            execution,
+            executed,
+        };
+        let predicts = config.policy == PolicyName::Triage;
+        Arc::new(Self {
+            store: config.store(),
+            max_workers: bounds.1,
+            predicts,
+            epoch: Instant::now(),
+            state: Mutex::new(state),
+        })
     }
 
     /// An instant on the edge's own monotonic clock.
@@ -104,22 +130,29 @@ impl Workers {
             Waiting(self, spot)
         };
         drop(held);
+        let had_to_wait = granted.is_empty();
         let worker = granted.await.ok()?;
         if !ticket.resumed {
-            let mut state = self.state.lock();
-            state.started += 1;
-            state.late += u64::from(
-                ticket.promised.is_some_and(|promised| self.clock(Instant::now()) > promised.deadline),
-            );
+            let (state, now) = (&mut *self.state.lock(), self.clock(Instant::now()));
+            // One that found a worker free was not delayed, even if it had no queue budget at all.
+            let late =
+                ticket.promised.map(|promised| had_to_wait && self.clock(worker.granted) > promised.deadline);
+            (state.started, state.late) = (state.started + 1, state.late + u64::from(late == Some(true)));
+            late.inspect(|late| state.scaler.started(*late, state.queue.waiting(), now));
+            self.dispatch(state);
         }
         Some(worker)
     }
 
     fn dispatch(self: &Arc<Self>, state: &mut State) {
-        while state.busy < state.workers
-            && let Some(next) = state.queue.pop()
+        let (workers, granted) = (state.scaler.workers(), Instant::now());
+        if std::mem::replace(&mut state.announced, workers) != workers {
+            tracing::info!("running {workers} workers");
+        }
+        while state.busy < workers
+            && let Some(next) = state.queue.pop(workers, self.clock(granted))
         {
-            match next.send(Worker { pool: Some(self.clone()), db: state.idle.pop() }) {
+            match next.send(Worker { pool: Some(self.clone()), db: state.idle.pop(), granted }) {
                 Ok(()) => state.busy += 1,
                 // Its `Drop` would take the lock that we hold.
                 Err(mut unwanted) => {
@@ -128,33 +161,44 @@ impl Workers {
                 }
             }
         }
-        state.idle.truncate(state.workers);
+        state.idle.truncate(workers);
     }
 
     /// Keeps as many workers as the domain's contracts need, within the operator's bounds.
     pub(crate) fn provision(self: &Arc<Self>, wanted: usize) {
-        let (mut state, workers) = (self.state.lock(), wanted.clamp(self.bounds.0, self.bounds.1));
-        if std::mem::replace(&mut state.workers, workers) != workers {
-            tracing::info!("running {workers} workers, for the domain's contracts");
-            self.dispatch(&mut state);
-        }
+        let mut state = self.state.lock();
+        state.scaler.provision(wanted, self.clock(Instant::now()));
+        self.dispatch(&mut state);
     }
 
-    /// Notes the time that one subtask held workers for.
-    pub(crate) fn executed(&self, time: Duration) {
+    /// Gives up a worker that is no longer needed. To be called about once a second.
+    pub(crate) fn review(self: &Arc<Self>) {
         let mut state = self.state.lock();
+        state.scaler.review(self.clock(Instant::now()));
+        self.dispatch(&mut state);
+    }
+
+    pub(crate) fn predict(&self, (size, readings): (WorkSize, f64)) -> Cost {
+        self.state.lock().costs.predict(size, readings)
+    }
+
+    /// Notes a subtask that has ended.
+    pub(crate) fn executed(&self, ticket: &Ticket, size: Option<(WorkSize, f64)>) {
+        let (mut state, time) = (self.state.lock(), ticket.spent);
+        ticket.promised.inspect(|promised| state.scaler.finished(ticket.arrival, promised.deadline, time));
+        size.inspect(|(size, readings)| state.costs.record(*size, *readings, time));
         state.executed = EXECUTION_SAMPLES.min(state.executed + 1);
         state.execution = (state.execution * (state.executed - 1) + time) / state.executed;
     }
 
     pub(crate) fn load(&self) -> Load {
         let state = self.state.lock();
-        let State { workers, started, late, execution, executed, .. } = *state;
+        let State { announced: workers, started, late, execution, executed, .. } = *state;
         let execution = (executed == EXECUTION_SAMPLES).then(|| execution.into());
         Load {
             execution,
             workers,
-            max_workers: self.bounds.1,
+            max_workers: self.max_workers,
             started,
             late,
             queued: state.queue.waiting(),

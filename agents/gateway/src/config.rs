@@ -10,7 +10,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use dssp_broker::nats::{Access, BusConfig};
 use dssp_files::config::{Config, anchor};
 use dssp_protocol::{
-    Grid, Summary, is_label,
+    Grid, Replicas, Summary, is_label,
     market::{RATES, Share},
 };
 use dssp_schemas::{Area, BuyerName, DomainName, Kind, Span};
@@ -33,6 +33,11 @@ pub struct GatewayConfig {
     pub units: BTreeMap<Kind, String>,
     /// What sizing takes a subtask to cost on an edge that has not measured it yet. By default 5 ms.
     pub assumed_execution: Option<Span>,
+    /// Edges that hold the same readings.
+    #[serde(default)]
+    pub replicas: Replicas,
+    /// Whether to refuse tasks under overload. By default true.
+    pub admission: Option<bool>,
     pub federation: Access,
     /// The domain's own bus.
     pub bus: BusConfig,

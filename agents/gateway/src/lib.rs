@@ -11,6 +11,7 @@ mod quote;
 mod registrar;
 mod roster;
 mod store;
+mod subtasks;
 mod task;
 mod watch;
 
@@ -31,7 +32,9 @@ use dssp_broker::{
 use dssp_files::Lock;
 use dssp_scatter::meter::Meter;
 use dssp_schemas::Name;
+use dssp_slo::Admission;
 use dssp_web::{Page, Web};
+use parking_lot::Mutex;
 
 use crate::{book::Book, buyers::Buyers, registrar::Registrar, roster::Roster, watch::Watch};
 
@@ -47,6 +50,7 @@ struct Shared {
     registrar: Registrar,
     buyers: Buyers,
     meter: Meter,
+    admission: Mutex<Admission>,
     watch: Watch,
     /// Whether proposals can be heard.
     dealing: AtomicBool,
@@ -88,6 +92,7 @@ impl Gateway {
             registrar: Registrar::new(federation.clone()),
             buyers: Buyers::new(Lanes::new(federation.clone())),
             meter: Meter::new(store),
+            admission: Mutex::default(),
             watch: Watch::default(),
             dealing: AtomicBool::new(false),
         });

@@ -3,7 +3,10 @@
 //! That would count the edges, even encrypted, so it stays here and the buyer holds a token. A place
 //! is kept until a later one's token comes back, which shows that the scheduler has stored its rows.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
 use anyhow::Result;
 use dssp_files::database::{Json, json};
@@ -68,7 +71,7 @@ impl Place {
         shared: &Shared,
         contract: &Contract,
         task: &StreamTask,
-        edges: &[&Name],
+        edges: &BTreeSet<&Name>,
     ) -> Result<Self, Error> {
         // Each kind is numbered apart, so a place means nothing for another.
         let owner = (contract.buyer.to_string(), format!("{:x}/{}", task.stream, contract.terms.kind));
@@ -94,7 +97,7 @@ impl Place {
         let since = Time::from_micros(Time::now().micros() - task.age.map_or(0, |age| age.micros()));
         marks.retain(|name, _| shared.roster.has(name));
         for (name, place) in &mut marks {
-            place.idle |= task.rejoining || edges.binary_search(&name).is_err();
+            place.idle |= task.rejoining || !edges.contains(name);
         }
         for name in edges {
             let place =

@@ -15,7 +15,7 @@ use dssp_files::database::{Json, json, rows};
 use dssp_protocol::{Coverage, Scope, subject::Channel};
 use dssp_scatter::{Peer, View};
 use dssp_schemas::{Area, Name};
-use dssp_slo::{Estimate, Tail, WorkSize};
+use dssp_slo::Estimates;
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::{Notify, watch};
 
@@ -27,23 +27,11 @@ pub(crate) struct Edge {
     pub name: Name,
     pub channel: Channel,
     pub peer: Arc<Peer>,
-    estimates: Mutex<HashMap<WorkSize, Estimate>>,
+    /// Of its unloaded response time.
+    pub estimates: Mutex<Estimates>,
     /// What the store was last told.
     saved: Mutex<View>,
     _attending: Owned,
-}
-
-impl Edge {
-    /// The unloaded response time for work of this size, and whether it is measured or still guessed.
-    pub(crate) fn tail(&self, size: WorkSize) -> (Tail, bool) {
-        let mut estimates = self.estimates.lock();
-        let estimate = estimates.entry(size).or_insert_with(|| Estimate::new(size));
-        (estimate.tail().clone(), estimate.is_measured())
-    }
-
-    pub(crate) fn record(&self, size: WorkSize, unloaded: Duration) {
-        self.estimates.lock().entry(size).or_insert_with(|| Estimate::new(size)).record(unloaded);
-    }
 }
 
 /// An edge that a call concerns.
@@ -80,7 +68,6 @@ impl Roster {
         self.edges.read().contains_key(name)
     }
 
-    /// In order of name.
     pub(crate) fn touched_by(&self, scope: &Scope) -> Vec<Touched> {
         let touched = |edge: &Arc<Edge>| {
             let view = edge.peer.view();
@@ -128,6 +115,13 @@ impl Roster {
             };
             *edges = enrolled.into_iter().map(keep_or_add).collect();
             *self.revision.lock() = Some(revision);
+            for name in
+                shared.config.replicas.groups().iter().flatten().filter(|name| !edges.contains_key(name))
+            {
+                tracing::warn!(
+                    "`replicas` names `{name}`, which is not enrolled; if it is misspelt, its readings count twice"
+                );
+            }
         }
         let views: Vec<(Arc<Edge>, View)> =
             self.all().into_iter().map(|edge| (edge.clone(), edge.peer.view())).collect();

@@ -1,10 +1,6 @@
 //! Serves a task: checks it against its contract, budgets and sends its subtasks, and merges them.
 
-use std::{
-    collections::BTreeSet,
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{collections::BTreeSet, sync::Arc, time::Instant};
 
 use dssp_broker::nats::Inbound;
 use dssp_protocol::{
@@ -13,9 +9,9 @@ use dssp_protocol::{
     market::{Contract, Share},
     subject::last_token,
 };
-use dssp_scatter::{Call, Gather, Gone, Handler, Merger, Outcome, Reply, micros};
+use dssp_scatter::{Call, Gather, Gone, Handler, Merger, Outcome, Reply, Request, micros};
 use dssp_schemas::{BuyerName, Code, Error, Time};
-use dssp_slo::{Tail, WorkSize, queue_budget, unloaded_tail};
+
 use ring::hmac;
 
 use crate::{
@@ -24,6 +20,7 @@ use crate::{
     places::Place,
     privacy::{LatestTotals, Threshold},
     roster::Touched,
+    subtasks::{Leg, Subtasks},
 };
 
 /// Where one buyer's tasks arrive.
@@ -40,7 +37,9 @@ struct Admitted {
     contract: Arc<Contract>,
     share: Share,
     min_sensors: usize,
-    edges: Vec<Touched>,
+    subtasks: Subtasks,
+    /// Edges that hold the kind in another unit.
+    misfits: Vec<Touched>,
     place: Option<Place>,
 }
 
@@ -62,7 +61,7 @@ impl Drop for Tally<'_> {
 
 impl Handler for Counter {
     async fn call(self: Arc<Self>, request: Inbound, reply: Reply) -> Result<(), Gone> {
-        match self.admit(&request).await {
+        match self.admit(&request, reply.arrived()).await {
             Ok(admitted) => self.serve(admitted, reply).await,
             Err(refusal) => reply.finish(Vec::new(), refusal.into()).await,
         }
@@ -75,7 +74,7 @@ impl Counter {
         Self { pseudonyms: key.as_ref().first_chunk().copied(), shared, buyer }
     }
 
-    async fn admit(&self, request: &Inbound) -> Result<Admitted, Error> {
+    async fn admit(&self, request: &Inbound, arrived: Instant) -> Result<Admitted, Error> {
         let (shared, service) = (&*self.shared, last_token(request.subject()));
         let malformed = |error| Error::new(Code::FAILED, error);
         let task: Task = decode(request.payload()).map_err(malformed)?;
@@ -86,7 +85,7 @@ impl Counter {
         }
         match standing {
             Standing::Contract(contract) if shared.config.stance(&self.buyer).serve => {
-                self.check(task, asked, &contract).await.inspect_err(|refusal| {
+                self.check(task, asked, &contract, arrived).await.inspect_err(|refusal| {
                     shared.meter.refused(&contract);
                     shared.watch.refused(&contract, &refusal.code);
                 })
@@ -100,6 +99,7 @@ impl Counter {
         mut task: Task,
         asked: Option<TaskBudget>,
         contract: &Arc<Contract>,
+        arrived: Instant,
     ) -> Result<Admitted, Error> {
         let (shared, stance) = (&*self.shared, self.shared.config.stance(&self.buyer));
         if let Err(wait) = shared.book.admit(contract, shared.started.elapsed()) {
@@ -129,44 +129,42 @@ impl Counter {
         let outside = || Error::new(Code::NO_COVERAGE, "the contract covers no sensors there");
         let sold = Scope::common_areas(&contract.terms.areas, stance.areas).ok_or_else(outside)?;
         task.scope.areas = Scope::common_areas(&task.scope.areas, &sold).ok_or_else(outside)?;
-        let edges = shared.roster.touched_by(&task.scope);
+        let mut edges = shared.roster.touched_by(&task.scope);
         if edges.is_empty() {
             return Err(outside());
         }
-        let min_sensors = if share == Share::Aggregates { stance.min_sensors } else { 0 };
-        let place = match &task.stream {
-            Some(stream) => Some(
-                Place::find(
-                    shared,
-                    contract,
-                    stream,
-                    &Vec::from_iter(edges.iter().map(|one| &one.edge.name)),
-                )
-                .await?,
-            ),
-            None => None,
-        };
-        Ok(Admitted { task, asked, contract: contract.clone(), share, min_sensors, edges, place })
-    }
-
-    async fn serve(&self, mut admitted: Admitted, mut reply: Reply) -> Result<(), Gone> {
-        for touched in admitted.edges.iter_mut().filter(|touched| touched.view.up.is_none()) {
+        for touched in edges.iter_mut().filter(|touched| touched.view.up.is_none()) {
             touched.edge.peer.first_contact().await;
             touched.view = touched.edge.peer.view();
         }
+        // Adding readings in another unit would give a wrong answer that looks right.
+        let unit =
+            |touched: &Touched| touched.view.coverage.as_ref()?.kinds.get(&contract.terms.kind).cloned();
+        let misfits = Vec::from_iter(
+            edges.extract_if(.., |touched| unit(touched).is_some_and(|unit| unit != contract.unit)),
+        );
+        let mut edges = shared.config.replicas.arrange(edges, |touched| touched.edge.name.clone());
+        // A stream's place on one replica means nothing on another.
+        edges.retain(|(_, is_backup)| !is_backup || task.stream.is_none());
+        let place = match &task.stream {
+            Some(stream) => Some(
+                Place::find(shared, contract, stream, &edges.iter().map(|(one, _)| &one.edge.name).collect())
+                    .await?,
+            ),
+            None => None,
+        };
+        let subtasks = Subtasks::new(edges, contract, &task.plan, asked, arrived);
+        subtasks.admit(shared)?;
+        let min_sensors = if share == Share::Aggregates { stance.min_sensors } else { 0 };
+        Ok(Admitted { task, asked, contract: contract.clone(), share, min_sensors, subtasks, misfits, place })
+    }
+
+    async fn serve(&self, mut admitted: Admitted, mut reply: Reply) -> Result<(), Gone> {
         let mut place = admitted.place.take();
-        let Admitted { task, asked, contract, min_sensors, .. } = &admitted;
+        let Admitted { task, asked, contract, min_sensors, subtasks, misfits, .. } = &admitted;
         let mut tally =
             Tally { shared: &self.shared, contract, readings: 0, met: false, arrived: reply.arrived() };
-        // Adding readings in another unit would give a wrong answer that looks right.
-        let (edges, misfits): (Vec<&Touched>, Vec<&Touched>) = admitted.edges.iter().partition(|touched| {
-            let unit =
-                touched.view.coverage.as_ref().and_then(|coverage| coverage.kinds.get(&contract.terms.kind));
-            unit.is_none_or(|unit| *unit == contract.unit)
-        });
-        let sizes: Vec<WorkSize> =
-            edges.iter().map(|touched| work_size(touched, contract, &task.plan)).collect();
-        let (mut gather, achievable) = self.dispatch(&admitted, &edges, &sizes, place.as_ref(), &reply).await;
+        let mut gather = self.dispatch(&admitted, place.as_ref(), &reply).await;
 
         // Shorter than the scheduler's, so that it hears which areas are missing.
         let (bytes, timeout) = (reply.pace(task.pace), task.timeout.duration().mul_f64(0.9));
@@ -197,18 +195,21 @@ impl Counter {
 
         let mut gaps: Vec<Gap> =
             misfits.iter().map(|one| Gap { areas: one.areas.clone(), reason: Code::FAILED }).collect();
-        for ((touched, size), outcome) in edges.iter().zip(sizes).zip(gather.outcomes()) {
+        let counted = subtasks
+            .legs
+            .iter()
+            .zip(gather.outcomes())
+            .filter(|(_, outcome)| outcome.share == dssp_scatter::Share::Counts);
+        for (Leg { touched, .. }, outcome) in counted {
             gaps.extend(outcome.gaps(&[]).into_iter().map(|gap| Gap { areas: touched.areas.clone(), ..gap }));
             if let Some(place) = &mut place {
                 place.advance(&touched.edge.name, outcome);
             }
-            if let Ok(End { waited_us: Some(waited), .. }) = outcome.end {
-                touched.edge.record(size, outcome.round_trip().saturating_sub(Duration::from_micros(waited)));
-            }
         }
+        let achievable = subtasks.learn(&self.shared, gather.outcomes());
         gaps.extend(threshold.withheld.into_iter().map(|area| Gap {
             areas: area.map_or_else(
-                || edges.iter().flat_map(|touched| touched.areas.clone()).collect(),
+                || subtasks.legs.iter().flat_map(|leg| leg.touched.areas.clone()).collect(),
                 |area| vec![area],
             ),
             reason: Code::TOO_FEW_SENSORS,
@@ -236,34 +237,8 @@ impl Counter {
             .await
     }
 
-    /// Sends the subtasks. Gives the unloaded tail too, if it is known to be above the task's budget.
-    async fn dispatch(
-        &self,
-        admitted: &Admitted,
-        edges: &[&Touched],
-        sizes: &[WorkSize],
-        place: Option<&Place>,
-        reply: &Reply,
-    ) -> (Gather, Option<Duration>) {
-        let Admitted { task, asked, contract, share, min_sensors, .. } = admitted;
-        let tails: Vec<(Tail, bool)> = (edges.iter().zip(sizes))
-            .filter(|(touched, _)| touched.view.up == Some(true))
-            .map(|(touched, size)| touched.edge.tail(*size))
-            .collect();
-        let budget = asked.map(|asked| {
-            let TaskBudget { budget, percentile } = within_contract(asked, contract);
-            let (budget, all) = (
-                budget.saturating_sub(reply.arrived().elapsed()),
-                Vec::from_iter(tails.iter().map(|(tail, _)| tail)),
-            );
-            SubtaskBudget { budget, queue: queue_budget(&all, percentile, budget).queue }
-        });
-        // A cautious guess may shorten a queue budget, but does not call an SLO impossible.
-        let measured = Vec::from_iter(tails.iter().filter(|(_, measured)| *measured).map(|(tail, _)| tail));
-        let achievable = asked.and_then(|asked| {
-            Some(unloaded_tail(&measured, asked.percentile)).filter(|tail| *tail > asked.budget)
-        });
-
+    async fn dispatch(&self, admitted: &Admitted, place: Option<&Place>, reply: &Reply) -> Gather {
+        let Admitted { task, contract, share, min_sensors, subtasks, .. } = admitted;
         let plan = Plan {
             range: task.plan.range.clone(),
             grouping: task.plan.grouping.filter(|_| task.plan.range.is_some()),
@@ -272,7 +247,8 @@ impl Counter {
             kind: contract.terms.kind.clone(),
             scope: task.scope.clone(),
             plan: plan.clone(),
-            pace: Pace::for_fan_out(edges.len()),
+            pace: Pace::for_fan_out(subtasks.fan_out()),
+            allowance: subtasks.allowance(),
             latency: task
                 .latency
                 .map(|latency| contract.terms.rate.map_or(latency, |_| latency.max(contract.terms.budget))),
@@ -281,11 +257,20 @@ impl Counter {
             stream: None,
         };
         let payload = bytes::Bytes::from(encode(&subtask));
-        let headers = [SubtaskBudget::write(budget, Time::now()), Trace::headers(reply.trace())].concat();
-        let call = |touched: &&Touched| Call {
+        let (budget, trace) = (subtasks.budget, reply.trace());
+        let headers = Box::new(move |later| {
+            let left = budget.map(|one| SubtaskBudget {
+                budget: one.budget.saturating_sub(later),
+                queue: one.queue.saturating_sub(later),
+            });
+            [SubtaskBudget::write(left, Time::now()), Trace::headers(trace)].concat()
+        });
+        let call = |Leg { touched, size, mean, is_backup, .. }: &Leg| Call {
             peer: touched.edge.peer.clone(),
             subject: touched.edge.channel.work.clone(),
-            headers: headers.clone(),
+            size: *size,
+            expected: *mean,
+            is_backup: *is_backup,
             payload: place.map_or_else(
                 || payload.clone(),
                 |place| {
@@ -296,36 +281,13 @@ impl Counter {
             areas: task.scope.areas.clone(),
             domain: None,
         };
-        let gather = Gather::start(plan, subtask.pace, edges.iter().map(call).collect()).await;
-        (if task.stream.is_some() { gather.of_stream() } else { gather }, achievable)
-    }
-}
-
-/// A task that asks for more than its contract is still served, but no sooner than the contract says.
-fn within_contract(asked: TaskBudget, contract: &Contract) -> TaskBudget {
-    let terms = &contract.terms;
-    if terms.rate.is_none() {
-        return asked;
-    }
-    let percentile = if asked.percentile > terms.percentile { terms.percentile } else { asked.percentile };
-    TaskBudget { budget: asked.budget.max(terms.budget.duration()), percentile }
-}
-
-fn work_size(touched: &Touched, contract: &Contract, plan: &Plan) -> WorkSize {
-    let stock = touched
-        .view
-        .load
-        .as_ref()
-        .and_then(|load| load.stock.get(&contract.terms.kind).copied())
-        .unwrap_or_default();
-    let Some(range) = &plan.range else { return WorkSize::Latest(WorkSize::class(stock.sensors as f64)) };
-    let readings = stock.readings_in(range);
-    match plan.grouping {
-        None => WorkSize::Raw(WorkSize::class(readings)),
-        // These make an edge unpack blocks that it would otherwise take from their summaries.
-        Some(grouping) if grouping.bucket.is_some() || grouping.sketch => {
-            WorkSize::Buckets(WorkSize::class(readings))
-        }
-        Some(_) => WorkSize::Aggregate(WorkSize::class(readings)),
+        let request = Request {
+            plan,
+            pace: subtask.pace,
+            budget: budget.map(|one| one.budget),
+            headers,
+            is_stream: task.stream.is_some(),
+        };
+        Gather::start(request, subtasks.legs.iter().map(call).collect()).await
     }
 }

@@ -8,7 +8,8 @@ use std::{
 
 use axum::{Router, extract::State, response::Response, routing::get};
 use dssp_protocol::{Load, market::Contract};
-use dssp_schemas::{BuyerName, Code, Error, Time};
+use dssp_schemas::{BuyerName, Code, Error, Percentile, Time};
+use dssp_slo::{Estimate, unloaded_tail};
 use dssp_web::{
     Failure, Watched,
     metrics::{Counters, Latencies, Metrics, label},
@@ -70,6 +71,30 @@ impl Watched for Shared {
             "gateway_edge_deadline_misses",
             "Subtasks that an edge started after their deadline",
             each(|load| load.late),
+        );
+        let tails = self.roster.all().into_iter().flat_map(|edge| {
+            let tail = |(size, estimate): (_, &Estimate)| {
+                (
+                    vec![label("edge", &edge.name), label("work", size)],
+                    unloaded_tail(&[estimate.tail()], Percentile::from_fraction(0.99)).as_secs_f64(),
+                )
+            };
+            Vec::from_iter(edge.estimates.lock().measured().map(tail))
+        });
+        metrics.gauges(
+            "gateway_edge_unloaded_seconds",
+            "The estimated 99th percentile of an edge's response time with no queue",
+            tails,
+        );
+        metrics.gauges(
+            "gateway_edge_workers",
+            "Subtasks that an edge may run at once",
+            each(|load| load.workers as u64).map(|(labels, count)| (labels, count as f64)),
+        );
+        metrics.gauge(
+            "gateway_overloaded",
+            "Whether too many tasks have been late, so that it may refuse some",
+            self.admission.lock().is_wary().into(),
         );
         metrics.gauges(
             "gateway_contracts",

@@ -7,7 +7,7 @@ use dssp_schemas::{
 };
 use serde::{Deserialize, Serialize};
 
-use crate::{Coverage, is_label};
+use crate::{Coverage, Replicas, is_label};
 
 /// The rates that a contract may name, in tasks a second.
 pub const RATES: std::ops::RangeInclusive<f64> = 0.0001..=1e6;
@@ -105,6 +105,9 @@ pub struct Wish {
     /// The least that a domain must share, and the most that it may charge.
     pub share: Share,
     pub max_price: Option<f64>,
+    /// Domains that hold the same readings.
+    #[serde(default)]
+    pub replicas: Replicas,
 }
 
 impl Wish {
@@ -121,6 +124,7 @@ impl Wish {
             max_latency: None,
             share: Share::Aggregates,
             max_price: None,
+            replicas: Replicas::default(),
         }
     }
 }

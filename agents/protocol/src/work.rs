@@ -177,6 +177,9 @@ pub struct Subtask {
     pub plan: Plan,
     pub pace: Pace,
     pub latency: Option<Span>,
+    /// The share of such subtasks that may be late, which `triage` weighs.
+    #[serde(default)]
+    pub allowance: f32,
     /// The key to replace sensor names with. The edge does it, because rows are ordered by name.
     #[serde(with = "serde_bytes")]
     pub pseudonyms: Option<[u8; 32]>,
@@ -208,6 +211,9 @@ pub struct End {
     /// From an edge: the part of that spent in the queue or waiting for credit.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub waited_us: Option<u64>,
+    /// From an edge: the part spent in the queue alone.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub queued_us: Option<u64>,
     /// From a gateway, if the budget was below the unloaded tail: that tail.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub achievable_us: Option<u64>,

@@ -3,6 +3,7 @@
 //! The caller holds a [`Peer`] for each callee and a [`Gather`] for each request. The callee runs
 //! a [`Desk`], which gives it a [`Reply`] for each call.
 
+mod call;
 mod desk;
 mod gather;
 mod merge;
@@ -11,8 +12,9 @@ mod peer;
 
 use std::time::Duration;
 
+pub use call::{Call, Outcome, Share, work_size};
 pub use desk::{Desk, Gone, Handler, Reply};
-pub use gather::{Call, Gather, Outcome};
+pub use gather::{Gather, Request};
 pub use merge::Merger;
 pub use peer::{Peer, View};
 

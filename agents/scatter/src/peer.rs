@@ -7,7 +7,6 @@ use std::{
     time::{Duration, Instant},
 };
 
-use bytes::Bytes;
 use dssp_broker::{
     Owned,
     nats::{Connection, Inbound, LinkError, Outbound, Seat},
@@ -18,10 +17,11 @@ use dssp_protocol::{
     subject::{Channel, last_token},
 };
 use dssp_schemas::Code;
+use dssp_slo::{Estimates, WorkSize};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc, watch};
 
-use crate::{TICKS_PER_HEARTBEAT, TICKS_UNTIL_DOWN, ticker};
+use crate::{Call, TICKS_PER_HEARTBEAT, TICKS_UNTIL_DOWN, ticker};
 
 /// How long a call waits for the first word from a peer that has only just been added.
 const FIRST_CONTACT: Duration = Duration::from_millis(1500);
@@ -47,6 +47,9 @@ struct OpenCall {
     events: mpsc::UnboundedSender<Event>,
     next: u32,
     credit: u32,
+    /// When its budget ends, and how long it should keep the peer busy.
+    due: Option<Instant>,
+    expected: Duration,
 }
 
 #[derive(Default)]
@@ -67,6 +70,8 @@ pub struct Peer {
     added: Instant,
     view: watch::Sender<View>,
     line: Mutex<Line>,
+    /// Where it has replicas: the time until one of them answered.
+    answered_in: Mutex<Estimates>,
     wake: Notify,
 }
 
@@ -79,6 +84,7 @@ impl Peer {
             added: Instant::now(),
             view: watch::Sender::new(View { coverage: coverage.map(Arc::new), ..View::default() }),
             line: Mutex::default(),
+            answered_in: Mutex::default(),
             wake: Notify::new(),
         })
     }
@@ -101,12 +107,31 @@ impl Peer {
         self.wake.notify_one();
     }
 
+    /// How many open calls are due from now until `horizon`, and how long they should take together.
+    pub fn backlog(&self, now: Instant, horizon: Instant) -> (usize, Duration) {
+        let line = self.line.lock();
+        let pressing =
+            line.calls.values().filter(|call| call.due.is_some_and(|due| (now..=horizon).contains(&due)));
+        pressing
+            .fold((0, Duration::ZERO), |(count, time), call| (count + 1, time.saturating_add(call.expected)))
+    }
+
+    /// How long to wait for it before asking a replica.
+    pub(crate) fn patience(&self, size: WorkSize, budget: Option<Duration>) -> Duration {
+        dssp_slo::patience(self.answered_in.lock().of(size).tail(), budget)
+    }
+
+    pub(crate) fn took(&self, size: WorkSize, time: Duration) {
+        self.answered_in.lock().of(size).record(time);
+    }
+
     /// Sends a call, unless the peer is known to be down.
     pub(crate) async fn call(
         &self,
-        (subject, headers, payload): (String, Headers, Bytes),
-        slot: usize,
-        window: u32,
+        call: &Call,
+        headers: Headers,
+        due: Option<Instant>,
+        (slot, window): (usize, u32),
         events: &mpsc::UnboundedSender<Event>,
     ) -> Result<u64, Code> {
         let (connection, number) = {
@@ -115,9 +140,20 @@ impl Peer {
             let connection = connection.ok_or(Code::UNREACHABLE)?;
             line.last_call += 1;
             let number = line.last_call;
-            line.calls.insert(number, OpenCall { slot, events: events.clone(), next: 0, credit: window });
+            line.calls.insert(
+                number,
+                OpenCall {
+                    slot,
+                    events: events.clone(),
+                    next: 0,
+                    credit: window,
+                    due,
+                    expected: call.expected,
+                },
+            );
             (connection, number)
         };
+        let (subject, payload) = (call.subject.clone(), call.payload.clone());
         let sent =
             connection.send(Outbound { subject, reply: Some(self.reply(number)), headers, payload }).await;
         sent.map(|()| number).map_err(|error| {

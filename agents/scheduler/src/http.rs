@@ -6,7 +6,7 @@ use std::{convert::Infallible, str::FromStr, sync::Arc, time::Duration};
 use axum::{
     Router,
     body::Body,
-    extract::{FromRequestParts, Path, Query as Parameters, State},
+    extract::{FromRequest, FromRequestParts, Path, Query as Parameters, Request, State},
     http::{HeaderMap, StatusCode, Uri, request::Parts},
     response::{IntoResponse, Response},
     routing::{get, post},
@@ -14,7 +14,7 @@ use axum::{
 use dssp_broker::nats::Bus;
 use dssp_client::{Client, Cursor, Filter, JsonPages, Pages, Step, Tail};
 use dssp_protocol::Trace;
-use dssp_schemas::{Code, Error, Invalid, Query, QueryId, ReadLog, ServiceName, Status};
+use dssp_schemas::{Code, Error, Invalid, Query, QueryId, ReadLog, ServiceName, Standing, Status};
 use dssp_web::{Failure, JSON, body, json, json_with};
 use futures_util::stream;
 use serde::{Deserialize, de::DeserializeOwned};
@@ -68,6 +68,22 @@ impl<T: FromStr<Err = Invalid>> FromRequestParts<Arc<Api>> for Named<T> {
     }
 }
 
+/// A request's body.
+struct Sent<T>(T);
+
+impl<T: DeserializeOwned + Default> FromRequest<Arc<Api>> for Sent<T> {
+    type Rejection = Failure;
+
+    async fn from_request(request: Request, _: &Arc<Api>) -> Result<Self, Failure> {
+        if request.uri().query().is_some() {
+            return Err(
+                bad("this route takes no parameters in its URL; send them as JSON in the body").into()
+            );
+        }
+        Ok(Self(parse(&body(request.into_body()).await?)?))
+    }
+}
+
 fn bad(why: impl std::fmt::Display) -> Error {
     Error::new(Code::BAD_QUERY, format_args!("{:.400}", why.to_string()))
 }
@@ -78,9 +94,7 @@ fn parameters<T: DeserializeOwned>(uri: &Uri) -> Result<T, Error> {
 
 pub(crate) fn routes(shared: Arc<Shared>, bus: Bus) -> Router {
     let show = async |App(app), Named(id)| Reply::Ok(json(&app.listing(&id).await?));
-    let change = async |App(app), Named(id), sent: Body| {
-        Reply::Ok(json(&app.change(&id, &parse(&body(sent).await?)?).await?))
-    };
+    let change = async |App(app), Named(id), Sent(change)| Reply::Ok(json(&app.change(&id, &change).await?));
     let cancel = async |App(app), Named(id)| Reply::Ok(json(&app.cancel_standing(&id).await?));
     let log = async |App(app), Named(id), uri: Uri| {
         Reply::Ok(json(&app.log(&id, parameters::<ReadLog>(&uri)?.after).await?))
@@ -117,8 +131,8 @@ async fn services(State(api): State<Arc<Api>>) -> Response {
     json(&json!({"buyer": api.shared.buyer, "services": services}))
 }
 
-async fn stand(App(app): App, Named(service): Named<ServiceName>, sent: Body) -> Reply {
-    Ok(json_with(StatusCode::CREATED, &app.stand(&service, &parse(&body(sent).await?)?).await?))
+async fn stand(App(app): App, Named(service): Named<ServiceName>, Sent(standing): Sent<Standing>) -> Reply {
+    Ok(json_with(StatusCode::CREATED, &app.stand(&service, &standing).await?))
 }
 
 /// Cancels a query whose caller hangs up before its end.
@@ -132,8 +146,7 @@ impl Drop for Unfinished {
     }
 }
 
-async fn query(App(app): App, Named(service): Named<ServiceName>, sent: Body) -> Reply {
-    let mut query: Query = parse(&body(sent).await?)?;
+async fn query(App(app): App, Named(service): Named<ServiceName>, Sent(mut query): Sent<Query>) -> Reply {
     let id = query.id.get_or_insert_with(|| dssp_broker::unique_number().into()).clone();
     let (mut pages, mut unfinished) = (app.query(&service, query), Unfinished(Some((app.clone(), id))));
     let first = pages.next().await.unwrap_or_default();
@@ -166,12 +179,14 @@ struct Following {
 
 async fn results(State(api): State<Arc<Api>>, App(app): App, uri: Uri, headers: HeaderMap) -> Reply {
     let Following { service, id, after } = parameters(&uri)?;
-    let resumed = headers.get("last-event-id").and_then(|value| value.to_str().ok()?.parse().ok());
-    let cursor = match (&id, after) {
-        (None, Some(_)) => {
+    // An event's id is `<number>@<created>`, so that it does not resume in a later query with the same id.
+    let resumed = headers.get("last-event-id").and_then(|value| value.to_str().ok()?.split_once('@'));
+    let resumed = resumed.and_then(|(number, created)| Some((number.parse().ok()?, created.parse().ok())));
+    let cursor = match (&id, resumed.or(after.map(|number| (number, None)))) {
+        (Some(id), Some((last, created))) => Cursor::after(id.clone(), last, created),
+        _ if after.is_some() => {
             return Err(bad("`after` needs `id`, as each standing query has its own numbers").into());
         }
-        (Some(id), _) if let Some(last) = resumed.or(after) => Cursor::after(id.clone(), last),
         _ => Cursor::now(),
     };
     if let Some(name) = &service {
@@ -207,11 +222,13 @@ async fn write_events(
     let mut keep_alive = tokio::time::interval(KEEP_ALIVE);
     keep_alive.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
     loop {
-        let mut next = std::pin::pin!(tail.next());
-        let step = loop {
-            tokio::select! {
-            step = &mut next => break step?,
-            _ = keep_alive.tick() => out.send(b":\n\n".into()).await?,
+        let step = {
+            let mut next = std::pin::pin!(tail.next());
+            loop {
+                tokio::select! {
+                step = &mut next => break step?,
+                _ = keep_alive.tick() => out.send(b":\n\n".into()).await?,
+                }
             }
         };
         let mut pages = match step {
@@ -225,11 +242,15 @@ async fn write_events(
             if page.status != Status::More {
                 let id = page
                     .number
+                    .zip(page.created)
                     .filter(|_| numbered)
-                    .map_or_else(String::new, |number| format!("\nid: {number}"));
+                    .map_or_else(String::new, |(number, created)| format!("\nid: {number}@{created}"));
                 piece.extend([id.as_bytes(), b"\n\n"].concat());
             }
             out.send(std::mem::take(&mut piece)).await?;
+        }
+        if pages.broken {
+            tail.retry();
         }
     }
 }

@@ -5,6 +5,7 @@ mod deliver;
 mod front;
 mod http;
 mod page;
+mod parts;
 mod pools;
 mod run;
 mod standing;

@@ -1,36 +1,25 @@
-//! One query: matched to its pool, sent as tasks, and judged when they have answered.
+//! One query: sent as tasks, and judged when they have answered.
 
 use std::{
-    collections::BTreeSet,
     sync::Arc,
     time::{Duration, Instant},
 };
 
 use dssp_protocol::{
-    End, Pace, Plan, Region, Run, Scope, Task, Trace, encode, header::TaskBudget, market::Service,
+    End, Pace, Plan, Run, Stock, Task, Trace, encode, header::TaskBudget, market::Service,
     stream::StreamTask, subject,
 };
-use dssp_scatter::{Call, Gather, Outcome};
+use dssp_scatter::{Call, Gather, Outcome, Request, Share, work_size};
 use dssp_schemas::{
-    Answer, Area, Code, DomainName, Error, Explain, Missing, Query, ServiceName, Slo, Status, TaskReport,
-    Time,
+    Answer, Code, DomainName, Error, Explain, Missing, Query, ServiceName, Slo, Status, TaskReport, Time,
 };
 use dssp_slo::task_percentile;
 
 use crate::{
     Shared,
-    pools::{Member, Snapshot},
+    parts::{Part, plan},
     watch::Sample,
 };
-
-/// One domain's part of a query.
-struct Part {
-    /// The index of its contract in the service.
-    contract: usize,
-    scope: Scope,
-    areas: Vec<Area>,
-    member: Arc<Member>,
-}
 
 /// When a query arrived, the time that its `last` ends at, and its trace.
 #[derive(Clone, Copy)]
@@ -68,77 +57,6 @@ fn milliseconds(duration: Duration) -> f64 {
     duration.as_micros() as f64 / 1e3
 }
 
-/// The domains that a query concerns. Each area that it names must be covered by one.
-fn matching(service: &Service, pools: &Snapshot, query: &Query) -> Result<Vec<Part>, Error> {
-    let region = query.place.as_ref().map(Region::new);
-    let coverages: Vec<_> =
-        service.contracts.iter().map(|contract| pools.coverage(&contract.domain)).collect();
-    let pooled = || service.contracts.iter().zip(&coverages).enumerate();
-    let sold = || {
-        pooled().flat_map(|(_, (contract, coverage))| {
-            coverage
-                .iter()
-                .flat_map(|coverage| coverage.areas.keys())
-                .filter(|area| area.is_within(&contract.terms.areas))
-        })
-    };
-    let uncovered = |what: String| {
-        Error::new(Code::NO_COVERAGE, format_args!("no domain of `{}` covers {what}", service.name))
-    };
-    if let Some(asked) = query.areas.iter().find(|asked| !sold().any(|area| asked.covers(area))) {
-        let prefixes = |area: &'_ Area| {
-            let path = area.as_str();
-            Vec::from_iter(
-                path.match_indices('/').map(|(at, _)| path[..at].to_owned()).chain([path.to_owned()]),
-            )
-        };
-        let known = BTreeSet::from_iter(sold().flat_map(prefixes));
-        let hint = match sold().find(|area| area.covers(asked)) {
-            Some(wider) => format!("; the finest area there is `{wider}`"),
-            None => dssp_files::suggestion(asked.as_str(), known.iter().map(String::as_str)),
-        };
-        return Err(uncovered(format!("the area `{asked}`{hint}")));
-    }
-    let mut parts: Vec<Part> = pooled()
-        .filter_map(|(index, (contract, coverage))| {
-            let wanted = Scope::common_areas(&query.areas, &contract.terms.areas)?;
-            let (scope, areas) = coverage.as_ref()?.select(&wanted, region.as_ref());
-            let member = pools.members.get(&contract.domain)?.clone();
-            (!areas.is_empty()).then_some(Part { contract: index, scope, areas, member })
-        })
-        .collect();
-    parts.sort_by_key(|part| &service.contracts[part.contract].domain);
-    if parts.is_empty() {
-        return Err(uncovered(
-            if region.is_some() {
-                "that place, counting only sensors whose location is known"
-            } else {
-                "any area"
-            }
-            .to_owned(),
-        ));
-    }
-    Ok(parts)
-}
-
-/// A query's service, and its parts.
-async fn plan(
-    shared: &Shared,
-    name: &ServiceName,
-    query: &Query,
-) -> Result<(Arc<Service>, Vec<Part>), Error> {
-    let (service, pools) = shared.pools.service(shared, name).await?;
-    for member in service.contracts.iter().filter_map(|contract| pools.members.get(&contract.domain)) {
-        member.peer.first_contact().await;
-    }
-    matching(&service, &pools, query).map(|parts| (service, parts))
-}
-
-/// Fails as the query would before any task is sent.
-pub(crate) async fn check(shared: &Shared, name: &ServiceName, query: &Query) -> Result<(), Error> {
-    plan(shared, name, query).await.map(drop)
-}
-
 impl Running {
     pub(crate) async fn start(
         shared: &Arc<Shared>,
@@ -147,16 +65,33 @@ impl Running {
         Asked { arrived, now, trace }: Asked,
         streaming: Option<Streaming<'_>>,
     ) -> Result<Self, Error> {
-        let (service, parts) = plan(shared, name, query).await?;
+        let (service, mut parts) = plan(shared, name, query).await?;
+        // A stream's place in one replica means nothing in another.
+        parts.retain(|part| !part.is_backup || streaming.is_none());
+        let fan_out = parts.iter().filter(|part| !part.is_backup).count();
         let slo = query.slo.map_or(Some(service.slo), dssp_schemas::Promise::slo);
         let plan = if streaming.is_some() { Plan::NOTHING } else { Plan::of(query, now) };
-        let (pace, timeout) = (Pace::for_fan_out(parts.len()), query.timeout_under(slo));
+        let (pace, timeout) = (Pace::for_fan_out(fan_out), query.timeout_under(slo));
         let planned = Instant::now();
         let budget = slo.map(|slo| TaskBudget {
             budget: slo.latency.duration().saturating_sub(planned - arrived),
-            percentile: task_percentile(slo.percentile, parts.len()),
+            percentile: task_percentile(slo.percentile, fan_out),
         });
-        let headers = [TaskBudget::write(budget, Time::now()), Trace::headers(trace)].concat();
+        let headers = Box::new(move |later| {
+            let left = budget.map(|task| TaskBudget { budget: task.budget.saturating_sub(later), ..task });
+            [TaskBudget::write(left, Time::now()), Trace::headers(trace)].concat()
+        });
+        // A scheduler does not know how much a domain holds, so it takes a reading a second.
+        let size = work_size(
+            &plan,
+            &Stock {
+                sensors: 1,
+                readings: now.micros().unsigned_abs() / 1_000_000,
+                first: 0,
+                last: now.micros(),
+            },
+        )
+        .0;
         let call = |part: &Part| {
             let (contract, latency) = (&service.contracts[part.contract], slo.map(|slo| slo.latency));
             let (scope, plan, timeout) = (part.scope.clone(), plan.clone(), timeout.into());
@@ -164,7 +99,9 @@ impl Running {
             Call {
                 peer: part.member.peer.clone(),
                 subject: subject::task(&contract.domain, &shared.buyer, name),
-                headers: headers.clone(),
+                size,
+                expected: Duration::ZERO,
+                is_backup: part.is_backup,
                 payload: encode(&Task {
                     contract: contract.id.clone(),
                     scope,
@@ -179,12 +116,19 @@ impl Running {
                 domain: Some(contract.domain.clone()),
             }
         };
-        let gather = Gather::start(plan.clone(), pace, parts.iter().map(call).collect()).await;
+        let request = Request {
+            plan: plan.clone(),
+            pace,
+            budget: budget.map(|task| task.budget),
+            headers,
+            is_stream: streaming.is_some(),
+        };
+        let gather = Gather::start(request, parts.iter().map(call).collect()).await;
         Ok(Self {
             shared: shared.clone(),
             service,
             parts,
-            gather: if streaming.is_some() { gather.of_stream() } else { gather },
+            gather,
             slo,
             budget,
             timeout,
@@ -212,10 +156,24 @@ impl Running {
         self.service.rate
     }
 
+    /// The tasks that were sent, each with its domain.
+    fn sent(&self) -> impl Iterator<Item = (&DomainName, &Part, &Outcome)> {
+        let all = self
+            .parts
+            .iter()
+            .zip(self.gather.outcomes())
+            .filter(|(_, outcome)| outcome.share != Share::Unsent);
+        all.map(|(part, outcome)| (&self.service.contracts[part.contract].domain, part, outcome))
+    }
+
+    /// Those that the answer is made of: one of each group of replicas.
+    fn counted(&self) -> impl Iterator<Item = (&DomainName, &Part, &Outcome)> {
+        self.sent().filter(|(.., outcome)| outcome.share == Share::Counts)
+    }
+
     /// How each domain's task ended.
-    pub(crate) fn ends(&self) -> impl Iterator<Item = (&DomainName, Option<&End>)> {
-        let domains = self.parts.iter().map(|part| &self.service.contracts[part.contract].domain);
-        domains.zip(self.gather.outcomes().map(|outcome| outcome.end.as_ref().ok()))
+    pub(crate) fn ends(&self) -> impl Iterator<Item = (&DomainName, Result<&End, &Code>)> {
+        self.counted().map(|(domain, _, outcome)| (domain, outcome.end.as_ref()))
     }
 
     fn met(&self, outcome: &Outcome) -> bool {
@@ -224,14 +182,12 @@ impl Running {
 
     /// All of the answer but its rows. It is an error if every domain refused.
     pub(crate) fn verdict(&self) -> Answer {
-        let each = || {
-            (self.parts.iter().map(|part| (&self.service.contracts[part.contract].domain, part)))
-                .zip(self.gather.outcomes())
-        };
-        let ends = || self.gather.outcomes().filter_map(|outcome| outcome.end.as_ref().ok());
+        let mut counted = Vec::from_iter(self.counted());
+        counted.sort_by_key(|(domain, ..)| *domain);
+        let ends = || counted.iter().filter_map(|(.., outcome)| outcome.end.as_ref().ok());
         let refusals: Vec<&Error> = ends().filter_map(|end| end.refusal.as_ref()).collect();
-        if let (true, Some(first), Some(((domain, _), _))) =
-            (refusals.len() == self.parts.len(), refusals.first(), each().next())
+        if let (true, Some(first), Some((domain, ..))) =
+            (refusals.len() == counted.len(), refusals.first(), counted.first())
         {
             let mut error =
                 Error::new(first.code.clone(), format_args!("`{domain}` refuses: {}", first.message));
@@ -240,12 +196,14 @@ impl Running {
             return error.into();
         }
         let (mut answer, latency) = (Answer::default(), self.arrived.elapsed());
-        for ((domain, part), outcome) in each() {
+        for &(domain, part, outcome) in &counted {
             answer.domains.push(domain.clone());
-            let gaps = Outcome::fold_gaps(outcome.gaps(&part.areas));
-            answer
-                .missing
-                .extend(gaps.into_iter().map(|gap| Missing::new(domain.clone(), gap.areas, gap.reason)));
+            for gap in Outcome::fold_gaps(outcome.gaps(&part.areas)) {
+                let mut missing = Missing::new(domain.clone(), gap.areas, gap.reason);
+                missing.retry_after_ms =
+                    outcome.end.as_ref().ok().and_then(|end| end.refusal.as_ref()?.retry_after_ms);
+                answer.missing.push(missing);
+            }
         }
         let complete = answer.missing.is_empty();
         answer.status = if complete { Status::Complete } else { Status::Partial };
@@ -256,12 +214,11 @@ impl Running {
             ends().filter_map(|end| end.achievable_us).max().map(|micros| micros as f64 / 1e3);
         answer.explain = self.explain.then(|| {
             let mut explain = Explain::default();
-            (explain.fan_out, explain.plan_ms) =
-                (self.parts.len(), milliseconds(self.planned - self.arrived));
+            (explain.fan_out, explain.plan_ms) = (counted.len(), milliseconds(self.planned - self.arrived));
             explain.merge_ms = milliseconds(
-                self.gather.outcomes().map(|outcome| outcome.ended.elapsed()).min().unwrap_or_default(),
+                counted.iter().map(|(.., outcome)| outcome.ended.elapsed()).min().unwrap_or_default(),
             );
-            explain.tasks = each().map(|((domain, _), outcome)| self.report(domain, outcome)).collect();
+            explain.tasks = self.sent().map(|(domain, _, outcome)| self.report(domain, outcome)).collect();
             explain
         });
         answer
@@ -287,8 +244,8 @@ impl Drop for Running {
     fn drop(&mut self) {
         let status = match self.gather.is_done() {
             false => "cancelled",
-            true if self.gather.outcomes().all(Outcome::is_complete) => "complete",
-            true if self.ends().all(|(_, end)| end.is_some_and(|end| end.refusal.is_some())) => "refused",
+            true if self.counted().all(|(.., outcome)| outcome.is_complete()) => "complete",
+            true if self.ends().all(|(_, end)| end.is_ok_and(|end| end.refusal.is_some())) => "refused",
             true => "partial",
         };
         let latency_ms = milliseconds(self.arrived.elapsed());
@@ -303,7 +260,7 @@ impl Drop for Running {
             latency_ms,
             slo_ms,
         });
-        for (part, outcome) in self.parts.iter().zip(self.gather.outcomes()) {
+        for (_, part, outcome) in self.sent() {
             let contract = &self.service.contracts[part.contract];
             match &outcome.end {
                 Ok(End { refusal: Some(_), .. }) => self.shared.meter.refused(contract),

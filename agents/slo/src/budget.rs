@@ -35,6 +35,15 @@ pub fn unloaded_tail(edges: &[&Tail], percentile: Percentile) -> Duration {
     Duration::try_from_secs_f64(from + share * (to - from)).unwrap_or(Duration::from_secs_f64(to))
 }
 
+/// How long to wait for a callee that usually takes `usual`, before asking one that covers the same.
+///
+/// The 95th percentile bounds the extra load. The median keeps frequent stragglers from passing for
+/// usual, and half of the budget is left for the second request.
+pub fn patience(usual: &Tail, budget: Option<Duration>) -> Duration {
+    let at = |fraction| unloaded_tail(&[usual], Percentile::from_fraction(fraction));
+    at(0.95).min(3 * at(0.5)).min(budget.map_or(Duration::MAX, |budget| budget / 2))
+}
+
 /// How a task's budget divides.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct QueueBudget {

@@ -1,6 +1,10 @@
 //! The distribution of an edge's unloaded response time, learnt from a moving window of samples.
 
-use std::{collections::VecDeque, sync::Arc, time::Duration};
+use std::{
+    collections::{HashMap, VecDeque},
+    sync::{Arc, LazyLock},
+    time::Duration,
+};
 
 const WINDOW: usize = 512;
 /// The prior's weight falls to nothing over this many samples.
@@ -15,6 +19,9 @@ pub(crate) fn grid_time(position: f64) -> f64 {
     SHORTEST * (position / STEPS_PER_OCTAVE).exp2()
 }
 
+static GRID_TIMES: LazyLock<[f64; GRID]> =
+    LazyLock::new(|| std::array::from_fn(|step| grid_time(step as f64)));
+
 /// Work that takes about the same time: one operation, within a factor of four in readings.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum WorkSize {
@@ -22,6 +29,18 @@ pub enum WorkSize {
     Raw(u8),
     Aggregate(u8),
     Buckets(u8),
+}
+
+impl std::fmt::Display for WorkSize {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let (operation, class) = match self {
+            Self::Latest(class) => ("latest", class),
+            Self::Raw(class) => ("raw", class),
+            Self::Aggregate(class) => ("aggregate", class),
+            Self::Buckets(class) => ("buckets", class),
+        };
+        write!(f, "{operation}/{}", 1u64 << (2 * class))
+    }
 }
 
 impl WorkSize {
@@ -47,9 +66,30 @@ pub struct Tail(pub(crate) Arc<[f32; GRID]>);
 
 impl Tail {
     /// From the chance of taking longer than each time in seconds.
-    pub fn from_survival(survival: impl Fn(f64) -> f64) -> Self {
-        let at = |step: usize| -(-survival(grid_time(step as f64)).clamp(0.0, 1.0 - 1e-12)).ln_1p() as f32;
-        Self(Arc::new(std::array::from_fn(at)))
+    pub fn from_survival(mut survival: impl FnMut(f64) -> f64) -> Self {
+        // Most of the grid lies below all samples or far above them, where nothing changes.
+        let mut last = (0.0, 0.0);
+        Self(Arc::new(GRID_TIMES.map(|time| {
+            let slower = survival(time).clamp(0.0, 1.0 - 1e-12);
+            if slower != last.0 {
+                last = (slower, if slower < 1e-8 { slower } else { -(-slower).ln_1p() } as f32);
+            }
+            last.1
+        })))
+    }
+}
+
+/// An estimate for each size of work.
+#[derive(Debug, Default)]
+pub struct Estimates(HashMap<WorkSize, Estimate>);
+
+impl Estimates {
+    pub fn of(&mut self, size: WorkSize) -> &mut Estimate {
+        self.0.entry(size).or_insert_with(|| Estimate::new(size))
+    }
+
+    pub fn measured(&self) -> impl Iterator<Item = (WorkSize, &Estimate)> {
+        self.0.iter().map(|(size, estimate)| (*size, estimate)).filter(|(_, estimate)| estimate.is_measured())
     }
 }
 
@@ -57,6 +97,7 @@ impl Tail {
 #[derive(Debug)]
 pub struct Estimate {
     prior_mean: f64,
+    mean: f64,
     samples: VecDeque<f32>,
     unfitted: usize,
     tail: Tail,
@@ -66,7 +107,7 @@ impl Estimate {
     pub fn new(size: WorkSize) -> Self {
         let prior_mean = size.prior_mean();
         let tail = Tail::from_survival(|time| (-time / prior_mean).exp());
-        Self { prior_mean, samples: VecDeque::new(), unfitted: 0, tail }
+        Self { prior_mean, mean: prior_mean, samples: VecDeque::new(), unfitted: 0, tail }
     }
 
     /// Takes in a round trip, less the time that the edge says it waited.
@@ -86,6 +127,10 @@ impl Estimate {
         &self.tail
     }
 
+    pub fn mean(&self) -> Duration {
+        Duration::try_from_secs_f64(self.mean).unwrap_or(Duration::MAX)
+    }
+
     /// Whether the samples have replaced the prior.
     pub fn is_measured(&self) -> bool {
         self.samples.len() >= PRIOR_SAMPLES
@@ -94,8 +139,11 @@ impl Estimate {
     /// The samples give the body. The slowest eighth gives an exponential tail, because the
     /// percentiles asked for lie far beyond the largest sample.
     fn fit(&mut self) {
-        let mut sorted: Vec<f64> = self.samples.iter().map(|sample| f64::from(*sample)).collect();
-        sorted.sort_unstable_by(f64::total_cmp);
+        // Positive floats sort as their bits do, which is faster.
+        let mut bits: Vec<u32> = self.samples.iter().map(|sample| sample.to_bits()).collect();
+        bits.sort_unstable();
+        let sorted: Vec<f64> = bits.into_iter().map(|bits| f32::from_bits(bits).into()).collect();
+        self.mean = sorted.iter().sum::<f64>() / sorted.len() as f64;
         let count = sorted.len();
         let slow = count.div_ceil(8);
         let threshold = if count > slow { sorted[count - slow - 1] } else { 0.0 };
@@ -104,13 +152,16 @@ impl Estimate {
         // Identical samples do not prove that none will ever be slower.
         let scale = excess.max(threshold / 50.0).max(SHORTEST);
         let prior = 1.0 - (count as f64 / PRIOR_SAMPLES as f64).min(1.0);
+        let (mut faster, decay) = (0, |lengths: f64| if lengths < 80.0 { (-lengths).exp() } else { 0.0 });
         self.tail = Tail::from_survival(|time| {
             let slower = if time < threshold {
-                (count - sorted.partition_point(|sample| *sample <= time)) as f64
+                faster += sorted[faster..].iter().take_while(|sample| **sample <= time).count();
+                (count - faster) as f64
             } else {
-                slow as f64 * (-(time - threshold) / scale).exp()
+                slow as f64 * decay((time - threshold) / scale)
             };
-            (1.0 - prior) * slower / count as f64 + prior * (-time / self.prior_mean).exp()
+            (1.0 - prior) * slower / count as f64
+                + if prior > 0.0 { prior * decay(time / self.prior_mean) } else { 0.0 }
         });
         self.unfitted = 0;
     }

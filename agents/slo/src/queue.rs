@@ -1,8 +1,13 @@
 //! The order in which an edge's workers take work.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{collections::VecDeque, fmt, str::FromStr, time::Duration};
 
 use serde::Deserialize;
+
+use crate::{Cost, triage::Triage};
+
+/// The longest that an urgent subtask waits for a scan to yield, give or take a block.
+pub const SLICE: Duration = Duration::from_millis(2);
 
 /// What a subtask was promised, on the edge's own clock.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -13,10 +18,12 @@ pub struct Promised {
     pub due: Duration,
     /// The latency of its query's SLO.
     pub latency: Duration,
+    /// The share of such subtasks that may be late.
+    pub allowance: f64,
 }
 
 /// What a policy knows about one slice of work.
-#[derive(Debug, Clone, Copy, PartialEq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub struct Ticket {
     /// When its subtask arrived.
     pub arrival: Duration,
@@ -24,27 +31,37 @@ pub struct Ticket {
     pub promised: Option<Promised>,
     /// Whether an earlier slice of its subtask has run.
     pub resumed: bool,
+    /// The time that its subtask should need in all, and what it has had.
+    pub cost: Cost,
+    pub spent: Duration,
 }
 
 /// A place in the queue; the least goes first.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Rank(Tier, Duration, Duration);
+pub(crate) struct Rank(pub Tier, pub Duration, pub Duration);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Tier {
+pub(crate) enum Tier {
     Promised,
-    /// Long scans that have already missed their budget.
+    /// Work that has already missed their budget.
     Overdue,
     BestEffort,
 }
 
+pub(crate) type Waiting<'a> = &'a VecDeque<(Spot, Ticket)>;
+
 /// A way to order promised work.
-pub trait Policy: Send {
+pub(crate) trait Policy: Sync {
     fn rank(&self, ticket: &Ticket, promised: &Promised, now: Duration) -> Rank;
+
+    /// Which of those that wait, in order of rank, is to run, if it is not simply the first.
+    fn choose(&self, _waiting: Waiting<'_>, _workers: usize, _turn: u64, _now: Duration) -> Option<usize> {
+        None
+    }
 }
 
 /// Earliest deadline first.
-pub struct Edfq;
+struct Edfq;
 
 impl Policy for Edfq {
     fn rank(&self, ticket: &Ticket, promised: &Promised, now: Duration) -> Rank {
@@ -58,8 +75,17 @@ impl Policy for Edfq {
     }
 }
 
+/// Earliest end of budget first, blind to fan-out.
+struct SloEdf;
+
+impl Policy for SloEdf {
+    fn rank(&self, ticket: &Ticket, promised: &Promised, now: Duration) -> Rank {
+        Edfq.rank(ticket, &Promised { deadline: promised.due, ..*promised }, now)
+    }
+}
+
 /// In order of arrival.
-pub struct Fifo;
+struct Fifo;
 
 impl Policy for Fifo {
     fn rank(&self, ticket: &Ticket, _: &Promised, _: Duration) -> Rank {
@@ -68,7 +94,7 @@ impl Policy for Fifo {
 }
 
 /// The tightest SLO first, then in order of arrival.
-pub struct Priority;
+struct Priority;
 
 impl Policy for Priority {
     fn rank(&self, ticket: &Ticket, promised: &Promised, _: Duration) -> Rank {
@@ -78,12 +104,45 @@ impl Policy for Priority {
 
 /// A policy, as a config names it.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Deserialize)]
-#[serde(rename_all = "snake_case")]
+#[serde(rename_all = "kebab-case")]
 pub enum PolicyName {
-    #[default]
-    Edfq,
     Fifo,
     Priority,
+    SloEdf,
+    #[default]
+    Edfq,
+    Triage,
+}
+
+impl PolicyName {
+    pub const ALL: [Self; 5] = [Self::Fifo, Self::Priority, Self::SloEdf, Self::Edfq, Self::Triage];
+
+    fn parts(self) -> (&'static str, &'static dyn Policy) {
+        match self {
+            Self::Fifo => ("fifo", &Fifo),
+            Self::Priority => ("priority", &Priority),
+            Self::SloEdf => ("slo-edf", &SloEdf),
+            Self::Edfq => ("edfq", &Edfq),
+            Self::Triage => ("triage", &Triage),
+        }
+    }
+}
+
+impl fmt::Display for PolicyName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.parts().0)
+    }
+}
+
+impl FromStr for PolicyName {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        Self::ALL
+            .into_iter()
+            .find(|name| name.parts().0 == text)
+            .ok_or("use fifo, priority, slo-edf, edfq or triage")
+    }
 }
 
 /// Where an item stands in a [`Queue`], to take it out early.
@@ -92,19 +151,23 @@ pub struct Spot(Rank, u64);
 
 /// Waiting work. Its owner bounds it.
 pub struct Queue<T> {
-    policy: &'static (dyn Policy + Sync),
-    items: BTreeMap<Spot, T>,
+    policy: &'static dyn Policy,
+    /// In order of their spots.
+    tickets: VecDeque<(Spot, Ticket)>,
+    items: VecDeque<T>,
+    popped: u64,
     pushed: u64,
 }
 
 impl<T> Queue<T> {
     pub fn new(name: PolicyName) -> Self {
-        let policy: &'static (dyn Policy + Sync) = match name {
-            PolicyName::Edfq => &Edfq,
-            PolicyName::Fifo => &Fifo,
-            PolicyName::Priority => &Priority,
-        };
-        Self { policy, items: BTreeMap::new(), pushed: 0 }
+        Self {
+            policy: name.parts().1,
+            tickets: VecDeque::new(),
+            items: VecDeque::new(),
+            pushed: 0,
+            popped: 0,
+        }
     }
 
     pub fn push(&mut self, ticket: &Ticket, item: T, now: Duration) -> Spot {
@@ -115,12 +178,25 @@ impl<T> Queue<T> {
         };
         self.pushed += 1;
         let spot = Spot(rank, self.pushed);
-        self.items.insert(spot, item);
+        let at = self.tickets.partition_point(|other| other.0 < spot);
+        self.tickets.insert(at, (spot, *ticket));
+        self.items.insert(at, item);
         spot
     }
 
-    pub fn pop(&mut self) -> Option<T> {
-        self.items.pop_first().map(|(_, item)| item)
+    /// The next to run, on an edge with so many `workers`.
+    pub fn pop(&mut self, workers: usize, now: Duration) -> Option<T> {
+        self.popped += u64::from(!self.items.is_empty());
+        let chosen = if self.items.len() > 1 {
+            self.policy.choose(&self.tickets, workers, self.popped, now)
+        } else {
+            None
+        };
+        self.take(chosen.unwrap_or(0))
+    }
+
+    fn take(&mut self, at: usize) -> Option<T> {
+        self.tickets.remove(at).and(self.items.remove(at))
     }
 
     pub fn waiting(&self) -> usize {
@@ -128,7 +204,7 @@ impl<T> Queue<T> {
     }
 
     pub fn remove(&mut self, spot: Spot) -> Option<T> {
-        self.items.remove(&spot)
+        self.take(self.tickets.binary_search_by_key(&spot, |(spot, _)| *spot).ok()?)
     }
 }
 
@@ -142,8 +218,9 @@ mod tests {
             deadline: ms(arrival + queue_budget),
             due: ms(arrival + latency),
             latency: ms(latency),
+            allowance: 0.01,
         };
-        Ticket { arrival: ms(arrival), promised: Some(promised), resumed: false }
+        Ticket { arrival: ms(arrival), promised: Some(promised), ..Ticket::default() }
     }
 
     fn order(policy: PolicyName, tickets: &[Ticket], now: u64) -> Vec<usize> {
@@ -151,7 +228,7 @@ mod tests {
         for (index, ticket) in tickets.iter().enumerate() {
             queue.push(ticket, index, Duration::from_millis(now));
         }
-        std::iter::from_fn(|| queue.pop()).collect()
+        std::iter::from_fn(|| queue.pop(1, Duration::from_millis(now))).collect()
     }
 
     #[test]
@@ -177,6 +254,6 @@ mod tests {
     fn cancelled_work_leaves_the_queue() {
         let mut queue = Queue::new(PolicyName::Edfq);
         let spot = queue.push(&ticket(0, 1, 2), "gone", Duration::ZERO);
-        assert_eq!((queue.remove(spot), queue.pop()), (Some("gone"), None));
+        assert_eq!((queue.remove(spot), queue.pop(1, Duration::ZERO)), (Some("gone"), None));
     }
 }

@@ -30,6 +30,18 @@ pub(crate) struct Series {
 }
 
 impl Series {
+    pub(crate) fn stock<'a>(all: impl Iterator<Item = &'a Series>) -> Option<Stock> {
+        let each = all.filter_map(|one| {
+            Some(Stock { sensors: 1, readings: one.count, first: one.first?, last: one.latest?.0 })
+        });
+        each.reduce(|a, b| Stock {
+            sensors: a.sensors + 1,
+            readings: a.readings + b.readings,
+            first: a.first.min(b.first),
+            last: a.last.max(b.last),
+        })
+    }
+
     /// Reads the figures from the store.
     pub(super) fn recount(&mut self, db: &Connection) -> Result<()> {
         let totals = |sql: &str| {
@@ -115,14 +127,9 @@ impl Catalog {
     }
 
     pub(crate) fn stock(&self) -> BTreeMap<Kind, Stock> {
-        let stock = |all: &BTreeMap<Key, Series>| {
-            Some(Stock {
-                sensors: all.len() as u64,
-                readings: all.values().map(|series| series.count).sum(),
-                first: all.values().filter_map(|series| series.first).min()?,
-                last: all.values().filter_map(|series| Some(series.latest?.0)).max()?,
-            })
-        };
-        self.kinds.iter().filter_map(|(kind, all)| Some((kind.clone(), stock(all)?))).collect()
+        self.kinds
+            .iter()
+            .filter_map(|(kind, all)| Some((kind.clone(), Series::stock(all.values())?)))
+            .collect()
     }
 }

@@ -57,6 +57,7 @@ fn subtask(range: Option<Range<i64>>, grouping: Option<Grouping>) -> Subtask {
         latency: None,
         pseudonyms: None,
         witnesses: 0,
+        allowance: 0.0,
         stream: None,
     }
 }

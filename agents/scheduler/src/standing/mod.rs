@@ -26,7 +26,7 @@ use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
 
 use self::record::Record;
-use crate::{Shared, front::parse, run};
+use crate::{Shared, front::parse, parts};
 
 const HEARTBEAT: Duration = Duration::from_secs(1);
 /// How long the other schedulers get to say what they own, before this one speaks for them all.
@@ -142,7 +142,7 @@ impl Shift {
             .map_err(|why| Error::new(Code::UNKNOWN_SERVICE, why))?;
         let (standing, encoding) = (parse::<Standing>(request.payload())?, Encoding::of(request.payload()));
         let record = Record::new(service, standing, encoding, request.trace(), Time::now())?;
-        run::check(&self.shared, &record.definition.service, &record.definition.standing.query).await?;
+        parts::check(&self.shared, &record.definition.service, &record.definition.standing.query).await?;
         self.shared.board.claim(&record)?;
         let copy = record.clone();
         let stored = self.shared.store.with(move |db| store::define(db, &copy)).await;

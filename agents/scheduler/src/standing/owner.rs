@@ -18,7 +18,7 @@ use super::{
     round::{self, Round},
     store,
 };
-use crate::{deliver::expired, front::parse, run};
+use crate::{deliver::expired, front::parse, parts};
 
 /// How long the log of one that is over can be read.
 const KEPT_MICROS: i64 = 86_400_000_000;
@@ -71,9 +71,12 @@ impl Owner {
             if standing.stream
                 && standing.start <= Some(Time::now())
                 && let Some(round) = &mut self.round
-                && let Ok(Ok(round)) = tokio::time::timeout(FIRST_ROUND, round).await
             {
-                self.commit(round).await;
+                match tokio::time::timeout(FIRST_ROUND, round).await {
+                    Ok(Ok(round)) => self.commit(round).await,
+                    // Asked again, it reaches back to the start.
+                    _ => self.await_round(Duration::ZERO),
+                }
             }
             shift.answer(maker, Ok(self.record.full_listing())).await;
         }
@@ -142,7 +145,7 @@ impl Owner {
         let changed = self.record.changed(parse(payload)?, Time::now())?;
         let (definition, before) = (&changed.definition, &self.record.definition.standing.query);
         if definition.standing.query != *before {
-            run::check(&self.shift.shared, &definition.service, &definition.standing.query).await?;
+            parts::check(&self.shift.shared, &definition.service, &definition.standing.query).await?;
         }
         self.replace(changed).await
     }

@@ -25,11 +25,13 @@ pub(super) struct Definition {
 /// A stream's place in one domain.
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct DomainPlace {
-    /// `None` once the domain has lost it.
+    /// `None` if the domain has never answered, or has lost it. Readings are then owed from `answered`.
     pub token: Option<Token>,
     pub answered: Time,
     /// Whether a round since then has left the domain out.
     pub away: bool,
+    /// Each halves the readings asked for, so that a slow link still gets some through.
+    pub timeouts: u8,
 }
 
 /// What each round changes. It is stored in the same transaction as the round's results.
@@ -121,7 +123,7 @@ impl Record {
         let mut new = self.clone();
         let (standing, progress) = (&mut new.definition.standing, &mut new.progress);
         if let Some(areas) = change.areas.filter(|areas| *areas != standing.query.areas) {
-            new.trigger.confine_to(&areas);
+            new.trigger.confine_to(&standing.query.areas, &areas);
             (standing.query.areas, progress.areas_since) = (areas, progress.areas_since.max(now));
         }
         if let Some(every) = change.every {

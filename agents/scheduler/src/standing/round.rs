@@ -9,7 +9,7 @@ use dssp_protocol::{
     subject,
 };
 use dssp_schemas::{
-    Aggregate, Answer, Code, DomainName, Error, Event, EventKind, Phase, Status, Style, Time,
+    Aggregate, Answer, Code, DomainName, Error, Event, EventKind, Missing, Phase, Status, Style, Time,
 };
 
 use super::{
@@ -98,7 +98,7 @@ pub(super) async fn next(shared: Arc<Shared>, mut record: Record, rest: Duration
     match style {
         _ if round.record.progress.over.is_some() => return round,
         Style::Stream => again = round.stream(resumed).await,
-        Style::Event => round.event(schedule.previous.filter(|_| resumed && skipped > 0)).await,
+        Style::Event => round.event((resumed && skipped > 0).then_some(schedule.watched_until())).await,
         _ => round.periodic().await,
     }
     round.record.progress.schedule.asked(due, every, again);
@@ -179,7 +179,9 @@ impl Round {
             (&mut self.record, Vec::from_iter(paused.map(|since| Event::new(EventKind::Paused, since))));
         let watched = trigger.len();
         events.extend(trigger.observe(&definition.standing, (self.due, Time::now()), &answer, rows));
-        self.remembers = !events.is_empty() || trigger.len() != watched;
+        // Also now and then, for the time of each sensor's last data.
+        let is_new_minute = self.due.micros() % 60_000_000 < definition.standing.interval().micros();
+        self.remembers = !events.is_empty() || trigger.len() != watched || is_new_minute;
         for some in events.chunks(EVENTS_PER_RESULT) {
             answer.events = some.to_vec();
             self.report(answer.clone(), &[]);
@@ -188,19 +190,23 @@ impl Round {
 
     /// Gives whether more readings wait.
     async fn stream(&mut self, resumed: bool) -> bool {
-        let (now, Record { key, progress, .. }) = (Time::now(), &self.record);
+        let (now, Record { key, progress, definition, .. }) = (Time::now(), &self.record);
         let age = |since: Time| Duration::from_micros((now.micros() - since.micros()).max(0) as u64);
-        let starts_now =
-            !resumed && progress.schedule.previous.is_none() && age(progress.areas_since) < LONGEST_SLEEP;
+        // Only while its maker still waits for the reply. Otherwise a reading could slip in before the edge is asked.
+        let starts_now = !resumed
+            && !progress.schedule.has_begun()
+            && progress.areas_since == definition.created
+            && age(progress.areas_since) < LONGEST_SLEEP;
         let task = |domain: &DomainName, domains: usize| {
             let place = progress.places.get(domain);
-            let lost = place.filter(|place| place.token.is_none()).map(|place| place.answered);
+            let owed = place.filter(|place| place.token.is_none() && !place.away).map(|place| place.answered);
             StreamTask {
                 stream: key.unsigned_abs(),
                 token: place.and_then(|place| place.token),
-                age: (!starts_now).then(|| age(lost.unwrap_or(Time::MIN).max(progress.areas_since)).into()),
+                age: (!starts_now).then(|| age(owed.unwrap_or(progress.areas_since)).into()),
                 rejoining: place.is_some_and(|place| place.away),
-                limit: (MAX_STREAM_READINGS as usize / domains).max(256),
+                limit: ((MAX_STREAM_READINGS as usize / domains) >> place.map_or(0, |place| place.timeouts))
+                    .max(256),
             }
         };
         let (answer, mut pages, more) = match self.ask(Some(&task)).await {
@@ -212,7 +218,15 @@ impl Round {
         };
         let (standing, progress) = (&self.record.definition.standing, &mut self.record.progress);
         let (missing, ends) = (
-            (answer.error.as_ref().map(|error| error.code.clone()), answer.missing.clone()),
+            (
+                answer.error.as_ref().map(|error| error.code.clone()),
+                Vec::from_iter(
+                    answer
+                        .missing
+                        .iter()
+                        .map(|gap| Missing::new(gap.domain.clone(), gap.areas.clone(), gap.reason.clone())),
+                ),
+            ),
             !more && standing.until.is_some_and(|until| self.due >= until),
         );
         progress.over = ends.then_some((Phase::Ended, now));
@@ -228,23 +242,32 @@ impl Round {
 
     /// Takes each domain's new place, and gives whether any has more.
     fn advance(&mut self, running: &Running, now: Time) -> bool {
-        let (places, mut more) = (&mut self.record.progress.places, false);
-        let asked = Vec::from_iter(running.ends().map(|(domain, _)| domain));
-        places.iter_mut().for_each(|(domain, place)| place.away |= asked.binary_search(&domain).is_err());
+        let (since, places, mut more) =
+            (self.record.progress.areas_since, &mut self.record.progress.places, false);
+        let asked =
+            std::collections::HashSet::<&DomainName>::from_iter(running.ends().map(|(domain, _)| domain));
+        places.iter_mut().for_each(|(domain, place)| place.away |= !asked.contains(domain));
         for (domain, end) in running.ends() {
+            let place = places.entry(domain.clone()).or_insert(DomainPlace {
+                token: None,
+                answered: since,
+                away: false,
+                timeouts: 0,
+            });
+            let timed_out = end.map_or_else(
+                |why| *why == Code::TIMEOUT,
+                |end| end.gaps.iter().any(|gap| gap.reason == Code::TIMEOUT),
+            );
             match end {
-                Some(End { refusal: None, reached: Some(reached), .. }) => {
-                    places.insert(
-                        domain.clone(),
-                        DomainPlace { token: reached.token, answered: now, away: false },
-                    );
+                Ok(End { refusal: None, reached: Some(reached), .. }) => {
+                    (place.token, place.answered, place.away) = (reached.token, now, false);
                     more |= reached.more;
                 }
-                Some(End { refusal: Some(refusal), .. }) if refusal.code == Code::EXPIRED => {
-                    places.entry(domain.clone()).and_modify(|place| place.token = None);
-                }
+                Ok(End { refusal: Some(refusal), .. }) if refusal.code == Code::EXPIRED => place.token = None,
                 _ => {}
             }
+            place.timeouts =
+                if timed_out { 6.min(place.timeouts + 2) } else { place.timeouts.saturating_sub(1) };
         }
         // Catching up takes at most half of a contract's rate.
         let rest =

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub(super) struct Schedule {
     next: Time,
-    pub previous: Option<Time>,
+    previous: Option<Time>,
 }
 
 #[derive(Debug, PartialEq)]
@@ -45,7 +45,8 @@ impl Schedule {
         let next = if stepped { Time::from_micros(floor(self.next, every, now.micros())) } else { self.next };
         match is_stream {
             true if now >= end => Turn::Ask { due: end, skipped: 0 },
-            false if next >= end => Turn::Over,
+            // It waits for its end, as that may yet be put off.
+            false if next >= end && now >= end => Turn::Over,
             _ if now < next => Turn::Wait(next.min(end)),
             _ => {
                 let due = floor(next, every, now.micros().min(end.micros() - 1));
@@ -53,6 +54,15 @@ impl Schedule {
                 Turn::Ask { due: Time::from_micros(due), skipped: skipped as u64 }
             }
         }
+    }
+
+    pub(super) fn has_begun(&self) -> bool {
+        self.previous.is_some()
+    }
+
+    /// The last round that was asked, or else the first that was due.
+    pub(super) fn watched_until(&self) -> Time {
+        self.previous.unwrap_or(self.next)
     }
 
     /// Notes that the round `due` was asked. With `again`, it stays due.
@@ -107,6 +117,10 @@ mod tests {
         let (every, shorter) = ("1h".parse().unwrap(), "10s".parse().unwrap());
         let mut schedule = Schedule::new(at(0), every, at(4000), false);
         assert_eq!(schedule.turn(every, None, false, at(4000)), Turn::Wait(at(7200)));
+        assert_eq!(
+            [4000, 5000].map(|now| schedule.turn(every, Some(at(5000)), false, at(now))),
+            [Turn::Wait(at(5000)), Turn::Over]
+        );
         schedule.asked(at(7200), every, false);
         schedule.change_interval(shorter, at(7255));
         assert_eq!(schedule.turn(shorter, None, false, at(7255)), Turn::Ask { due: at(7250), skipped: 0 });

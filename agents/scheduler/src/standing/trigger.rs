@@ -69,7 +69,7 @@ impl Round {
         if std::mem::replace(&mut state.stale, !current) == current {
             let (kind, since) =
                 if current { (EventKind::Fresh, None) } else { (EventKind::Stale, state.last_data) };
-            self.events.push(who.event(kind, since.unwrap_or(self.at), None));
+            self.events.push(who.event(kind, since.map_or(self.at, |since| since.min(self.at)), None));
         }
     }
 
@@ -101,9 +101,10 @@ impl Trigger {
         self.watched.len()
     }
 
-    /// Forgets what lies outside a query's new areas.
-    pub(super) fn confine_to(&mut self, areas: &[Area]) {
-        let inside = |who: &Who| who.1.as_ref().is_none_or(|area| area.is_within(areas));
+    /// Forgets what lies outside a query's new areas, and any group that they take a part from.
+    pub(super) fn confine_to(&mut self, old: &[Area], areas: &[Area]) {
+        let widened = areas.is_empty() || !old.is_empty() && old.iter().all(|area| area.is_within(areas));
+        let inside = |who: &Who| who.1.as_ref().map_or(widened, |area| area.is_within(areas));
         self.watched.retain(|who, _| inside(who));
         self.missing.retain(|who, _| inside(who));
     }
@@ -140,13 +141,23 @@ impl Trigger {
                 (None, _) => (false, None),
             };
             let who = Who(row.domain, row.area, row.sensor);
-            let (mut state, hidden) =
-                (unseen.remove(&who).unwrap_or_default(), (who.2.is_none() || !current) && is_hidden(&who));
-            state.last_data = row.time.or(current.then_some(at)).or(state.last_data);
+            let (mut state, hidden) = (unseen.remove(&who).unwrap_or_default(), is_hidden(&who));
+            // A sensor may report to two edges, and the one that answers may have only its older readings.
+            let is_newest = row.time.is_some() && row.time >= state.last_data;
+            state.last_data = if current {
+                row.time.or(Some(at)).max(state.last_data)
+            } else {
+                state.last_data.or(row.time)
+            };
             if current || !hidden {
                 round.freshness(&who, &mut state, current);
             }
-            round.compare(&who, &mut state, value.filter(|_| current || !hidden), current && !hidden);
+            round.compare(
+                &who,
+                &mut state,
+                value.filter(|_| current || !hidden),
+                current && (!hidden || is_newest),
+            );
             self.watched.insert(who, state);
         }
         // With no sensor at all, it is the pool that has no data.
@@ -291,6 +302,35 @@ mod tests {
             watch(json!({"when": "max > 5"}), answers),
             ["0:missing", "0:start", "2:restored", "2:stale", "3:fresh", "3:end"]
         );
+    }
+
+    #[test]
+    fn an_older_reading_from_the_edge_that_is_left_is_no_all_clear() {
+        let left = |second| cut_off(reading(second, 0.0)["rows"].take());
+        assert_eq!(
+            watch(json!({"when": "value > 5"}), [reading(0, 9.0), left(-5), left(2)]),
+            ["0:start", "1:missing", "2:end"]
+        );
+        let max = |max: f64| json!([{"domain": "d", "area": "a", "sensor": "s", "count": 1, "max": max}]);
+        assert_eq!(
+            watch(json!({"when": "max > 5"}), [json!({"rows": max(9.0)}), cut_off(max(0.0))]),
+            ["0:start", "1:missing"]
+        );
+    }
+
+    #[test]
+    fn a_group_that_loses_an_area_is_forgotten_and_not_cleared() {
+        let areas = |all: &[&str]| Vec::from_iter(all.iter().map(|area| area.parse().unwrap()));
+        for (old, new, kept) in
+            [(&["x/a"][..], &["x/b"][..], 0), (&[], &["x"], 0), (&["x/a"], &["x"], 1), (&["x/a"], &[], 1)]
+        {
+            let mut trigger = Trigger {
+                watched: [(Who::default(), State { holding: true, ..State::default() })].into(),
+                ..Trigger::default()
+            };
+            trigger.confine_to(&areas(old), &areas(new));
+            assert_eq!(trigger.len(), kept, "{old:?} to {new:?}");
+        }
     }
 
     #[test]
