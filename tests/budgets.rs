@@ -51,7 +51,7 @@ fn an_slo_that_cannot_be_met_is_flagged_and_still_answered() {
     publish_all(site.port("city/roof"), [("sensors/s/co2", "400")]);
     let (mut app, impossible) = (site.app(), json!({"slo": "p99=2us", "explain": true}));
     let answer = app.query("local", "co2", &impossible);
-assert!(answer["achievable_ms"].as_f64() > Some(0.002), "it is flagged the very first time: {answer}");
+    assert!(answer["achievable_ms"].as_f64() > Some(0.002), "it is flagged the very first time: {answer}");
     assert_eq!(
         (&answer["status"], &answer["slo_met"], &answer["rows"][0]["value"]),
         (&json!("complete"), &json!(false), &json!(400.0))

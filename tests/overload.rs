@@ -8,8 +8,11 @@ use crate::support::*;
 fn loaded(dir: &Dir, max_workers: usize) -> (Site, Value) {
     let site = Site::up(dir, &format!("{ONE_EDGE}workers = 1\nmax_workers = {max_workers}\n"));
     publish_numbered(site.port("city/roof"), "s", 1_600_000_000, 0..40_000);
-    let (mut app, mut query) = (site.app(), json!({"from": "2020-01-01", "aggregate": ["p50"], "slo": "none"}));
-    let slowest = (0..33).map(|_| app.query("local", "co2", &query)["latency_ms"].as_f64().unwrap()).fold(0.0, f64::max);
+    let (mut app, mut query) =
+        (site.app(), json!({"from": "2020-01-01", "aggregate": ["p50"], "slo": "none"}));
+    let slowest = (0..33)
+        .map(|_| app.query("local", "co2", &query)["latency_ms"].as_f64().unwrap())
+        .fold(0.0, f64::max);
     query["slo"] = format!("p90={}ms", (4.0 * slowest).ceil()).into();
     (site, query)
 }
@@ -18,7 +21,9 @@ fn loaded(dir: &Dir, max_workers: usize) -> (Site, Value) {
 fn burst(app: &mut RawNats, query: &Value) -> Vec<Value> {
     let inbox = format!("_INBOX_local.{}", fastrand::u64(..));
     app.subscribe(&inbox).unwrap();
-    (0..60).for_each(|_| app.publish("dssp.v1.query.local.co2", &inbox, b"", query.to_string().as_bytes()).unwrap());
+    (0..60).for_each(|_| {
+        app.publish("dssp.v1.query.local.co2", &inbox, b"", query.to_string().as_bytes()).unwrap()
+    });
     (0..60).map(|_| serde_json::from_slice(&app.next().payload).unwrap()).collect()
 }
 
@@ -32,7 +37,11 @@ fn under_overload_a_gateway_refuses_with_a_time_to_retry_and_still_serves_an_idl
         answers.iter().any(|answer| answer["status"] == "error")
     });
     for refusal in answers.iter().filter(|answer| answer["status"] != "complete") {
-        assert!(refusal["error"]["code"] == "overloaded" && refusal["error"]["retry_after_ms"].as_f64() >= Some(1.0), "{refusal}");
+        assert!(
+            refusal["error"]["code"] == "overloaded"
+                && refusal["error"]["retry_after_ms"].as_f64() >= Some(1.0),
+            "{refusal}"
+        );
     }
     assert_eq!(app.query("local", "co2", &query)["status"], "complete");
 }
@@ -41,8 +50,16 @@ fn under_overload_a_gateway_refuses_with_a_time_to_retry_and_still_serves_an_idl
 fn missed_deadlines_add_a_worker() {
     let dir = Dir::new();
     let (site, query) = loaded(&dir, 2);
-    let gateway = Http::new(site.endpoints["domain_http"]["city"].as_str().unwrap(), &dir.path("data/domains/city/gateway.token"));
-    let has = |workers| gateway.send("GET", "/metrics", "").1.contains(&format!("dssp_gateway_edge_workers{{edge=\"roof\"}} {workers}"));
+    let gateway = Http::new(
+        site.endpoints["domain_http"]["city"].as_str().unwrap(),
+        &dir.path("data/domains/city/gateway.token"),
+    );
+    let has = |workers| {
+        gateway
+            .send("GET", "/metrics", "")
+            .1
+            .contains(&format!("dssp_gateway_edge_workers{{edge=\"roof\"}} {workers}"))
+    };
     assert!(has(1));
     let mut app = site.app();
     until("it has two", || burst(&mut app, &query).len() == 60 && has(2));

@@ -10,9 +10,16 @@ fn counts_once(fed: &mut Federation, pair: [&str; 2], edges: [&str; 2]) {
     fed.until_ok("query co2 --stream --every 100ms --profile acme.toml");
     let tail = fed.spawn("tail --format json --profile acme.toml");
     // The second's readings differ in one, to show whose answer was taken. They take many chunks.
-    edges.iter().zip([20_000, 20_001]).for_each(|(edge, count)| publish_numbered(fed.ports[*edge], "t", 1_600_000_000, 0..count));
-    let count = |fed: &Federation| fed.rows("co2 --from 2020-01-01 --to 2021-01-01 --agg count --timeout 1h --profile acme.toml")[0]["count"].take();
-    let raw = |fed: &Federation| fed.rows("co2 --from 2020-01-01 --to 2021-01-01 --slo p99=1ms --timeout 1h --profile acme.toml").len();
+    edges
+        .iter()
+        .zip([20_000, 20_001])
+        .for_each(|(edge, count)| publish_numbered(fed.ports[*edge], "t", 1_600_000_000, 0..count));
+    let count = |fed: &Federation| {
+        fed.rows("co2 --from 2020-01-01 --to 2021-01-01 --agg count --timeout 1h --profile acme.toml")[0]["count"].take()
+    };
+    let raw = |fed: &Federation| {
+        fed.rows("co2 --from 2020-01-01 --to 2021-01-01 --slo p99=1ms --timeout 1h --profile acme.toml").len()
+    };
     until("the first answers", || count(fed) == 20_000);
     assert!([20_000, 20_001].contains(&raw(fed)), "with this SLO, both are asked at once");
 
@@ -22,9 +29,15 @@ fn counts_once(fed: &mut Federation, pair: [&str; 2], edges: [&str; 2]) {
     assert_eq!(count(fed), 20_001);
     fed.kill(pair[1]);
     let answer = fed.query("co2 --timeout 1h --profile acme.toml");
-    assert_eq!((&answer["status"], answer["missing"].as_array().unwrap().len()), (&json!("partial"), 1), "{answer}");
+    assert_eq!(
+        (&answer["status"], answer["missing"].as_array().unwrap().len()),
+        (&json!("partial"), 1),
+        "{answer}"
+    );
     pair.iter().for_each(|party| fed.restart(party));
-    until("the first answers again", || fed.query("co2 --profile acme.toml")["status"] == "complete" && count(fed) == 20_000);
+    until("the first answers again", || {
+        fed.query("co2 --profile acme.toml")["status"] == "complete" && count(fed) == 20_000
+    });
 
     publish_numbered(fed.ports[edges[0]], "t", 1_600_000_000, 30_000..30_001);
     until("the stream has the last", || tail.log().contains("\"value\":30000"));

@@ -2,7 +2,7 @@
 //! bring is read from its log, and what the log no longer has is named.
 
 use std::{
-    collections::{BTreeSet, HashMap, HashSet, VecDeque},
+    collections::{BTreeMap, HashMap, HashSet, VecDeque},
     time::{Duration, Instant},
 };
 
@@ -45,8 +45,8 @@ pub struct Tail {
     behind: VecDeque<QueryId>,
     silent: HashMap<QueryId, Instant>,
     /// Queries that the cursor disagrees with a list or a result about. Either may be out of date, so
-    /// the owner is asked.
-    doubtful: BTreeSet<QueryId>,
+    /// the owner is asked. Each with whether no scheduler lists it any more.
+doubtful: BTreeMap<QueryId, bool>,
     /// The cursor before the last result, in case its chunks cannot be fetched.
     undo: Option<(QueryId, u64)>,
 }
@@ -130,8 +130,8 @@ impl Tail {
                 }
                 return Ok(Step::Result(Pages::published(&self.client, answer).into()));
             }
-            if let Some(id) = self.doubtful.pop_first() {
-                self.ask_owner(id).await;
+            if let Some((id, unlisted)) = self.doubtful.pop_first() {
+self.ask_owner(id, unlisted).await;
                 continue;
             }
             if self
@@ -181,7 +181,7 @@ impl Tail {
         };
         let place = self.place(&id, created, number.saturating_sub(1));
         match number.saturating_sub(place.last) {
-            _ if place.created != Some(created) => drop(self.doubtful.insert(id)),
+            _ if place.created != Some(created) => drop(self.doubtful.insert(id, false)),
             0 => {}
             1 => self.ready.push_back(answer),
             _ => self.behind.push_back(id),
@@ -210,7 +210,7 @@ impl Tail {
             if place.created == Some(one.created) && place.last <= one.last {
                 self.follow(one);
             } else if one.phase != Phase::Paused {
-                self.doubtful.insert(one.id.clone());
+                self.doubtful.insert(one.id.clone(), false);
             }
         }
         self.cursor.skipping = false;
@@ -220,7 +220,7 @@ impl Tail {
             .places
             .iter()
             .filter(|(id, place)| is_wanted(id) && place.gone.is_none() && !listed.contains(id));
-        self.doubtful.extend(unlisted.map(|(id, _)| id.clone()));
+        self.doubtful.extend(unlisted.map(|(id, _)| (id.clone(), true)));
         self.cursor.places.retain(|_, place| {
             place.gone.is_none_or(|gone| now.micros() - gone.micros() < REMEMBERED_MICROS)
         });
@@ -232,7 +232,7 @@ impl Tail {
         self.cursor.places.get(id).filter(|_| !self.silent.contains_key(id)).cloned()
     }
 
-    async fn ask_owner(&mut self, id: QueryId) {
+    async fn ask_owner(&mut self, id: QueryId, unlisted: bool) {
         let Some(mut place) = self.askable(&id) else { return };
         let unread =
             (!place.done && place.gone.is_none()).then(|| missed(Some(&id), Some(place.last + 1), None));
@@ -248,7 +248,8 @@ impl Tail {
                     self.follow(&one);
                 }
             }
-            Err(error) if error.code == Code::NOT_FOUND => {
+            Err(error) if error.code == Code::NOT_FOUND && !unlisted => {}
+Err(error) if error.code == Code::NOT_FOUND => {
                 self.ready.extend(unread);
                 self.cursor.places.insert(id, Place { gone: place.gone.or(Some(Time::now())), ..place });
             }

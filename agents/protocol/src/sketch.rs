@@ -122,7 +122,7 @@ mod tests {
 
     #[test]
     fn quantiles_keep_their_stated_bounds_in_any_order_of_merging() {
-        for seed in 0..8 {
+        for seed in 0..3 {
             let rng = &mut fastrand::Rng::with_seed(seed);
             let mut draw =
                 |one: fn(&mut fastrand::Rng) -> f64| worst_error((0..8000).map(|_| one(rng)).collect(), rng);

@@ -1,44 +1,41 @@
 //! Whether a gateway takes a task on.
 //!
 //! It keeps an account of tasks that queues have made late, against what their percentiles allow.
-//! While that is in credit it refuses nothing. In debt, it refuses tasks that would wait too long,
-//! more cautiously the deeper the debt, so it finds by itself how much its edges can take.
+//! It refuses nothing until that is overdrawn. It then refuses tasks that would wait too long, more
+//! cautiously the deeper the debt, so it finds by itself how much its edges can take.
 
 use std::time::Duration;
 
 use dssp_schemas::Percentile;
 
-/// The late tasks that are forgiven in one burst.
-const CREDIT: f64 = 4.0;
-/// At this debt, a task is refused if its expected wait is above its queue budget.
-const FULL_CAUTION: f64 = 2.0;
-const DEEPEST: f64 = 2.0 * FULL_CAUTION;
+/// The late tasks that are forgiven in one burst. At this debt, a task is refused if its expected
+/// wait is above its queue budget; at twice this, if it is above half of that.
+const FORGIVEN: f64 = 4.0;
+const MOST_CAUTION: f64 = 2.5;
+const DEEPEST: f64 = 5.0 * FORGIVEN;
 /// The part of an allowance that queues may use. The rest is for tasks that are slow by themselves.
 const FOR_QUEUES: f64 = 0.7;
 /// So many tasks in a row with none refused show that the overload has passed, and halve the debt.
 const CALM: u32 = 100;
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Admission {
     debt: f64,
+    wary: bool,
     calm: u32,
-}
-
-impl Default for Admission {
-    fn default() -> Self {
-        Self { debt: -CREDIT, calm: 0 }
-    }
 }
 
 impl Admission {
     /// Whether it would refuse anything.
     pub fn is_wary(&self) -> bool {
-        self.debt > 0.0
+        self.wary
     }
 
     /// Takes a task that is expected to `wait` at its busiest edge, or says when to try again.
     pub fn admit(&mut self, wait: Duration, queue_budget: Duration) -> Result<(), Duration> {
-        if self.is_wary() && wait.as_secs_f64() * self.debt / FULL_CAUTION > queue_budget.as_secs_f64() {
+        if self.wary
+            && wait.as_secs_f64() * MOST_CAUTION.min(self.debt / FORGIVEN) > queue_budget.as_secs_f64()
+        {
             self.calm = 0;
             // Rounded, so that it says little of the queue.
             return Err(Duration::from_millis(
@@ -46,7 +43,7 @@ impl Admission {
             ));
         }
         self.calm = (self.calm + 1) % CALM;
-        if self.calm == 0 && self.is_wary() {
+        if self.calm == 0 && self.wary {
             self.debt /= 2.0;
         }
         Ok(())
@@ -55,7 +52,8 @@ impl Admission {
     /// Notes how a task went. `delayed` says that it was late, and would not have been but for a queue.
     pub fn served(&mut self, percentile: Percentile, delayed: bool) {
         let earned = FOR_QUEUES * (1.0 - percentile.get() / 100.0);
-        self.debt = (self.debt + f64::from(delayed) - earned).clamp(-CREDIT, DEEPEST);
+        self.debt = (self.debt + f64::from(delayed) - earned).clamp(0.0, DEEPEST);
+        self.wary = self.debt > if self.wary { 0.0 } else { FORGIVEN };
     }
 }
 

@@ -7,8 +7,9 @@ use std::time::Duration;
 
 const TOO_LATE: f64 = 0.02;
 const ON_TIME: f64 = 0.01;
-/// Late starts beyond the tolerated share that it takes to add a worker.
-const EVIDENCE: f64 = 5.0;
+/// Late starts beyond the tolerated share that it takes to add a worker. A spell on time earns as
+/// many again, as misses come in bursts.
+const EVIDENCE: f64 = 8.0;
 /// A replay lasts this long and this many subtasks, or ten times as long on a quiet edge.
 const REPLAY: (Duration, u32) = (Duration::from_secs(30), 300);
 /// Each worker that has to be put back doubles the replay, up to this many times.
@@ -20,8 +21,11 @@ struct Replay {
     since: Duration,
     /// When each worker would be free.
     free: Vec<Duration>,
-    subtasks: u32,
-    late: u32,
+    /// Each earlier replay counts half as much as the next, so that one lucky spell proves nothing.
+    subtasks: f64,
+    late: f64,
+    /// The subtasks of this replay alone.
+    new: u32,
 }
 
 #[derive(Debug)]
@@ -65,7 +69,9 @@ impl Scaler {
 
     fn set(&mut self, workers: usize, now: Duration) {
         (self.workers, self.excess) = (workers, 0.0);
-        self.replay = Replay { since: now, free: vec![now; workers - 1], ..Replay::default() };
+        // It starts from doubt, so that no step down rests on one replay.
+        self.replay =
+            Replay { since: now, free: vec![now; workers - 1], late: 2.0 * EVIDENCE, ..Replay::default() };
     }
 
     /// Keeps at least the workers that the domain's contracts need, within the operator's bounds.
@@ -83,16 +89,12 @@ impl Scaler {
             waiting == 0 || waiting > *length + EVIDENCE as usize || now - self.replay.since > REPLAY.0
         });
         if self.draining.is_none() {
-            self.excess = (self.excess + f64::from(late) - TOO_LATE).clamp(0.0, EVIDENCE);
+            self.excess = (self.excess + f64::from(late) - TOO_LATE).clamp(-EVIDENCE, EVIDENCE);
         }
         if self.excess >= EVIDENCE && self.workers < self.most {
             let was_too_soon =
                 self.last_removed.take().is_some_and(|at| now - at < 10 * self.replay_length().0);
-            self.doublings = if was_too_soon {
-                MOST_DOUBLINGS.min(self.doublings + 1)
-            } else {
-                self.doublings.saturating_sub(1)
-            };
+            self.doublings = MOST_DOUBLINGS.min(self.doublings + u32::from(was_too_soon));
             self.set(self.workers + 1, now);
             self.draining = Some(waiting);
         }
@@ -101,8 +103,9 @@ impl Scaler {
     /// Notes that a subtask with a deadline has ended, having `held` a worker so long.
     pub fn finished(&mut self, arrival: Duration, deadline: Duration, held: Duration) {
         let replay = &mut self.replay;
-        if let Some(free) = replay.free.iter_mut().min().filter(|_| arrival >= replay.since) {
-            (replay.subtasks, replay.late) = (replay.subtasks + 1, replay.late + u32::from(*free > deadline));
+        if let Some(free) = replay.free.iter_mut().min() {
+            (replay.subtasks, replay.new) = (replay.subtasks + 1.0, replay.new + 1);
+            replay.late += f64::from(*free > deadline);
             *free = arrival.max(*free) + held;
         }
     }
@@ -113,14 +116,18 @@ impl Scaler {
 
     /// To be called about once a second.
     pub fn review(&mut self, now: Duration) {
-        let (&Replay { since, subtasks, late, .. }, (time, count)) = (&self.replay, self.replay_length());
-        if now - since >= if subtasks >= count { time } else { 10 * time } {
-            let spare = self.workers > self.floor() && f64::from(late) <= ON_TIME * f64::from(subtasks);
-            self.last_removed = spare.then_some(now).or(self.last_removed);
-            let excess = self.excess;
-            self.set(self.workers - usize::from(spare), now);
-            self.excess = excess;
+        let (&Replay { since, subtasks, late, new, .. }, (time, count)) =
+            (&self.replay, self.replay_length());
+        if now - since < if new >= count { time } else { 10 * time } {
+            return;
         }
+        if self.workers > self.floor() && late.floor() <= ON_TIME * subtasks {
+            self.last_removed = Some(now);
+            return self.set(self.workers - 1, now);
+        }
+        self.doublings = self.doublings.saturating_sub((self.workers == self.floor()).into());
+        (self.replay.since, self.replay.new, self.replay.subtasks, self.replay.late) =
+            (now, 0, subtasks / 2.0, late / 2.0);
     }
 }
 
@@ -156,7 +163,7 @@ mod tests {
             let (mut scaler, mut now, rng) = (Scaler::new(1, 8), 0.0, &mut fastrand::Rng::with_seed(seed));
             assert_eq!(hour(&mut scaler, &mut now, 0.025, rng), [1]);
             let slow = hour(&mut scaler, &mut now, 0.125, rng);
-            assert!(slow.len() <= 12 && (2..=4).contains(&scaler.workers()), "{slow:?}");
+            assert!(slow.len() <= 7 && (2..=4).contains(&scaler.workers()), "{slow:?}");
             let settled = hour(&mut scaler, &mut now, 0.125, rng);
             assert!(settled.len() <= 5, "{settled:?}");
             assert!(

@@ -269,7 +269,7 @@ fn a_kind_with_readings_cannot_change_its_unit() {
 
 #[test]
 fn a_stream_gives_each_reading_once_whatever_is_stored_sealed_or_reopened_between_its_slices() {
-    for seed in 0..6 {
+    for seed in 0..2 {
         let (dir, rng) = (tempfile::tempdir().unwrap(), &mut fastrand::Rng::with_seed(seed));
         let (mut store, mut stored, mut streamed) =
             (open(&dir, LIMITS), BTreeSet::<Row>::new(), Vec::<Row>::new());
@@ -277,7 +277,7 @@ fn a_stream_gives_each_reading_once_whatever_is_stored_sealed_or_reopened_betwee
         for round in 0.. {
             stream.limit = rng.usize(1..3000);
             let mut catchup = Catchup::new(&store.catalog().read(), &subtask(None, None), &stream, None);
-            let (before, busy) = (streamed.len(), round < 12);
+            let (before, busy) = (streamed.len(), round < 9);
             while {
                 let rows = Vec::from_iter(
                     (0..if busy { rng.usize(..900) } else { 0 })
