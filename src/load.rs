@@ -1,6 +1,6 @@
 //! `dssp load`.
 
-use std::{path::PathBuf, process::ExitCode, time::Duration};
+use std::{cell::Cell, path::PathBuf, process::ExitCode, time::Duration};
 
 use anyhow::{Result, ensure};
 use clap::Args;
@@ -78,19 +78,32 @@ impl Load {
         let expected = (self.rate * self.duration.duration().as_secs_f64()) as u64;
         let bar = ProgressBar::new(expected)
             .with_style(ProgressStyle::with_template("{bar:40} {pos} of about {len} queries")?);
-        let sending =
-            drive(&client, target.shots(self.seed), self.rate, self.duration.duration(), |sample| {
-                report.add(&sample);
-                bar.inc(1);
-            });
-        let ended = Stop::catch()?.unless(sending).await;
+        let (stopped, mut stop) = (Cell::new(false), Stop::catch()?);
+        let ended = {
+            let shots = target.shots(self.seed).take_while(|_| !stopped.get());
+            let mut sending =
+                std::pin::pin!(drive(&client, shots, self.rate, self.duration.duration(), |sample| {
+                    report.add(&sample);
+                    bar.inc(1);
+                }));
+            match stop.unless(&mut sending).await {
+                Some(ended) => ended,
+                // The queries that are open are the slowest, so the report would flatter without them.
+                None => {
+                    stopped.set(true);
+                    stop.unless(sending).await.unwrap_or_else(|| {
+                        Err(anyhow::anyhow!("the report leaves out the queries that were still open"))
+                    })
+                }
+            }
+        };
         bar.finish_and_clear();
         let (classes, lag) = (report.classes(), report.lag_ms());
         self.format.show(&json!({"rate": self.rate, "seed": self.seed, "lag_ms": lag, "classes": classes}), || {
             show(&classes)?;
             line(format_args!("\nLatencies count from when each query was due. 99% were sent within {lag:.1} ms of that."))
         })?;
-        ended.transpose()?;
+        ended?;
         Ok(if classes.iter().any(|class| class.slo_met == Some(false)) {
             MISSED.into()
         } else {

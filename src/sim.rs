@@ -9,7 +9,7 @@ use dssp_slo::queue::PolicyName;
 use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::{Map, Value, json};
 
-use crate::output::{FormatArg, line, or_dash, row, table};
+use crate::output::{FormatArg, line, note, or_dash, row, table};
 
 #[derive(Args)]
 pub(crate) struct Sim {
@@ -27,7 +27,7 @@ pub(crate) struct Sim {
     /// The same seed gives the same figures
     #[arg(long, default_value_t = 1)]
     seed: u64,
-    /// Queries at each rate [default: 400000, or as many as make 100 million subtasks]
+    /// Queries at each rate [default: 400000, or as many as make 40 million subtasks]
     #[arg(long, value_name = "N")]
     queries: Option<usize>,
     /// Write a chart of tail latency against load
@@ -55,6 +55,9 @@ fn show(findings: &[Finding]) -> Result<()> {
             ]
         });
     table(&["policy", ">queries a second", ">95% interval", ">against edfq", "first class to miss"], rows)?;
+    if findings.iter().any(|one| one.limited_by.is_none()) {
+        line("Where no class misses, the rate is that at which the busiest edge is never idle.")?;
+    }
     if findings.iter().any(|one| one.max_rate == 0.0) {
         line("A rate of 0 means that the class misses its SLO even on edges that are nearly idle.")?;
     }
@@ -86,6 +89,17 @@ impl Sim {
         let findings =
             find_max_rates(&mut simulation, &self.policy, |left| bar.set_length(bar.position() + left));
         bar.finish_and_clear();
+        for class in
+            findings.iter().flat_map(|one| one.points.first()).take(1).flat_map(|point| &point.classes)
+        {
+            if class.slo.is_some_and(|slo| class.queries as f64 * (1.0 - slo.percentile.get() / 100.0) < 10.0)
+            {
+                note(format_args!(
+                    "The class `{}` has only {} queries, too few for its percentile; raise --queries",
+                    class.class, class.queries
+                ));
+            }
+        }
         let each = |read: fn(&Finding) -> Value| {
             Map::from_iter(findings.iter().map(|one| (one.policy.to_string(), read(one))))
         };

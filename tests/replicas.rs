@@ -61,7 +61,10 @@ fn a_replica_edge_stands_in_and_nothing_counts_twice() {
 #[test]
 fn a_replica_domain_stands_in_also_for_one_that_answers_in_part() {
     let mut fed = Federation::new();
-    ["city", "farm"].iter().for_each(|domain| fed.small_domain(domain, "unlimited = true"));
+    for domain in ["city", "farm"] {
+        fed.domain(domain, "named", "unlimited = true");
+        fed.edge(domain, &format!("{domain}-edge"), "valley");
+    }
     fed.buyer("acme");
     fed.buy("acme", 2, "--unlimited --replicas farm,city");
     counts_once(&mut fed, ["farm", "city"], ["farm-edge", "city-edge"]);
@@ -73,6 +76,10 @@ fn a_replica_domain_stands_in_also_for_one_that_answers_in_part() {
     assert_eq!(column(answer["explain"]["tasks"].as_array().unwrap(), "domain"), json!(["farm", "city"]));
 
     fed.restart("farm-edge");
+    fed.edge("city", "hill", "hill");
+    until("what the first lacks is missed", || {
+        ask(&fed)["missing"] == json!([{"domain": "farm", "areas": ["hill"], "reason": "no_coverage"}])
+    });
     fed.until_ok("service update co2 --no-replicas --profile acme.toml");
     until("both count", || ask(&fed)["domains"] == json!(["city", "farm"]));
     fed.fails("service update co2 --replicas city --profile acme.toml", "2 to 4 names");

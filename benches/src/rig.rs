@@ -81,9 +81,10 @@ impl Setup {
             writeln!(text, "[[domain]]\nname = 'd{domain}'\n{}", self.domain_keys)?;
             for edge in 0..edges {
                 let (policy, most) = (self.policy, self.max_workers);
+                let area = if self.domain_keys.contains("replicas") { 0 } else { edge };
                 writeln!(
                     text,
-                    "[[domain.edge]]\nname = 'e{edge}'\narea = 'd{domain}/e{edge}'\npolicy = '{policy}'\nworkers = 1\nmax_workers = {most}"
+                    "[[domain.edge]]\nname = 'e{edge}'\narea = 'd{domain}/e{area}'\npolicy = '{policy}'\nworkers = 1\nmax_workers = {most}"
                 )?;
             }
         }

@@ -22,10 +22,10 @@ const MOST_RATES: usize = 6;
 #[derive(Args)]
 pub(crate) struct Scale {
     /// How many times faster than the model to run
-    #[arg(long, default_value_t = 4.0)]
+    #[arg(long, default_value_t = 1.0)]
     speed: f64,
     /// Queries at each rate
-    #[arg(long, default_value_t = 10_000)]
+    #[arg(long, default_value_t = 6000)]
     queries: usize,
 }
 

@@ -46,7 +46,7 @@ pub struct Tail {
     silent: HashMap<QueryId, Instant>,
     /// Queries that the cursor disagrees with a list or a result about. Either may be out of date, so
     /// the owner is asked. Each with whether no scheduler lists it any more.
-doubtful: BTreeMap<QueryId, bool>,
+    doubtful: BTreeMap<QueryId, bool>,
     /// The cursor before the last result, in case its chunks cannot be fetched.
     undo: Option<(QueryId, u64)>,
 }
@@ -131,7 +131,7 @@ impl Tail {
                 return Ok(Step::Result(Pages::published(&self.client, answer).into()));
             }
             if let Some((id, unlisted)) = self.doubtful.pop_first() {
-self.ask_owner(id, unlisted).await;
+                self.ask_owner(id, unlisted).await;
                 continue;
             }
             if self
@@ -249,7 +249,7 @@ self.ask_owner(id, unlisted).await;
                 }
             }
             Err(error) if error.code == Code::NOT_FOUND && !unlisted => {}
-Err(error) if error.code == Code::NOT_FOUND => {
+            Err(error) if error.code == Code::NOT_FOUND => {
                 self.ready.extend(unread);
                 self.cursor.places.insert(id, Place { gone: place.gone.or(Some(Time::now())), ..place });
             }

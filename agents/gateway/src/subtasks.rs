@@ -8,7 +8,7 @@ use dssp_protocol::{
     market::Contract,
 };
 use dssp_scatter::{Outcome, Share, work_size};
-use dssp_schemas::{Code, Error};
+use dssp_schemas::{Area, Code, Error};
 use dssp_slo::{Tail, WorkSize, queue_budget, unloaded_tail};
 
 use crate::{Shared, roster::Touched};
@@ -21,6 +21,8 @@ pub(crate) struct Leg {
     pub touched: Touched,
     /// Whether it stands in for the leg before it.
     pub is_backup: bool,
+    /// Areas that a replica of it has, and it does not.
+    pub lacks: Vec<Area>,
     pub size: WorkSize,
     pub mean: Duration,
     tail: Tail,
@@ -61,13 +63,13 @@ fn within_contract(asked: TaskBudget, contract: &Contract) -> TaskBudget {
 
 impl Subtasks {
     pub(crate) fn new(
-        edges: Vec<(Touched, bool)>,
+        edges: Vec<((Touched, bool), Vec<Area>)>,
         contract: &Contract,
         plan: &Plan,
         asked: Option<TaskBudget>,
         arrived: Instant,
     ) -> Self {
-        let leg = |(touched, is_backup): (Touched, bool)| {
+        let leg = |((touched, is_backup), lacks): ((Touched, bool), _)| {
             let stock =
                 touched.view.load.as_ref().and_then(|load| load.stock.get(&contract.terms.kind).copied());
             let (size, edge) = (work_size(plan, &stock.unwrap_or_default()).0, touched.edge.clone());
@@ -76,6 +78,7 @@ impl Subtasks {
             Leg {
                 touched,
                 is_backup,
+                lacks,
                 size,
                 mean: estimate.mean(),
                 tail: estimate.tail().clone(),
@@ -144,12 +147,13 @@ impl Subtasks {
         for (leg, outcome) in
             self.legs.iter().zip(outcomes).filter(|(_, outcome)| outcome.share == Share::Counts)
         {
-            slowest = slowest.max(outcome.round_trip());
+            slowest = slowest.max(outcome.elapsed());
             let Ok(End { waited_us: Some(waited), queued_us, .. }) = outcome.end else { continue };
             let less = |micros: u64| outcome.round_trip().saturating_sub(Duration::from_micros(micros));
             let mut estimates = leg.touched.edge.estimates.lock();
             estimates.of(leg.size).record(less(waited));
-            slowest_unqueued = slowest_unqueued.max(less(queued_us.unwrap_or(0)));
+            slowest_unqueued = slowest_unqueued
+                .max(outcome.elapsed().saturating_sub(Duration::from_micros(queued_us.unwrap_or(0))));
             // A cautious guess does not call an SLO impossible, unless this very subtask bears it out.
             guessed.extend(
                 (!leg.measured && self.asked.is_some_and(|asked| less(waited) > asked.budget))

@@ -9,7 +9,7 @@ use dssp_protocol::{
     market::{Contract, Share},
     subject::last_token,
 };
-use dssp_scatter::{Call, Gather, Gone, Handler, Merger, Outcome, Reply, Request, micros};
+use dssp_scatter::{Call, Gather, Gone, Handler, Merger, Outcome, Reply, Request, lacking, micros};
 use dssp_schemas::{BuyerName, Code, Error, Time};
 
 use ring::hmac;
@@ -143,13 +143,21 @@ impl Counter {
         let misfits = Vec::from_iter(
             edges.extract_if(.., |touched| unit(touched).is_some_and(|unit| unit != contract.unit)),
         );
-        let mut edges = shared.config.replicas.arrange(edges, |touched| touched.edge.name.clone());
+        let edges = shared.config.replicas.arrange(edges, |touched| touched.edge.name.clone());
+        let lacking = lacking(edges.iter().map(|(touched, is_backup)| (&touched.areas[..], *is_backup)));
         // A stream's place on one replica means nothing on another.
-        edges.retain(|(_, is_backup)| !is_backup || task.stream.is_none());
+        let edges = Vec::from_iter(
+            edges.into_iter().zip(lacking).filter(|((_, is_backup), _)| !is_backup || task.stream.is_none()),
+        );
         let place = match &task.stream {
             Some(stream) => Some(
-                Place::find(shared, contract, stream, &edges.iter().map(|(one, _)| &one.edge.name).collect())
-                    .await?,
+                Place::find(
+                    shared,
+                    contract,
+                    stream,
+                    &edges.iter().map(|((one, _), _)| &one.edge.name).collect(),
+                )
+                .await?,
             ),
             None => None,
         };
@@ -186,7 +194,7 @@ impl Counter {
                 None => (gather.next(bytes, timeout).await, gather.is_done()),
             };
             threshold.apply(&mut runs);
-            tally.readings += runs.iter().map(Run::readings).sum::<u64>();
+            tally.readings = runs.iter().map(Run::readings).fold(tally.readings, u64::saturating_add);
             if done {
                 break runs;
             }
@@ -200,7 +208,8 @@ impl Counter {
             .iter()
             .zip(gather.outcomes())
             .filter(|(_, outcome)| outcome.share == dssp_scatter::Share::Counts);
-        for (Leg { touched, .. }, outcome) in counted {
+        for (Leg { touched, lacks, .. }, outcome) in counted {
+            gaps.extend((!lacks.is_empty()).then(|| Gap { areas: lacks.clone(), reason: Code::NO_COVERAGE }));
             gaps.extend(outcome.gaps(&[]).into_iter().map(|gap| Gap { areas: touched.areas.clone(), ..gap }));
             if let Some(place) = &mut place {
                 place.advance(&touched.edge.name, outcome);
@@ -285,6 +294,7 @@ impl Counter {
             plan,
             pace: subtask.pace,
             budget: budget.map(|one| one.budget),
+            timeout: task.timeout.duration(),
             headers,
             is_stream: task.stream.is_some(),
         };

@@ -41,6 +41,18 @@ pub fn work_size(plan: &Plan, stock: &Stock) -> (WorkSize, f64) {
     (size(WorkSize::class(readings)), readings)
 }
 
+/// For each of some callees, the areas that its replicas have and it lacks. Each comes with whether it is a backup.
+pub fn lacking<'a>(callees: impl Iterator<Item = (&'a [Area], bool)>) -> Vec<Vec<Area>> {
+    let callees = Vec::from_iter(callees);
+    let of_group = |group: &[(&[Area], bool)]| {
+        let all = BTreeSet::from_iter(group.iter().filter(|_| group.len() > 1).flat_map(|(areas, _)| *areas));
+        Vec::from_iter(group.iter().map(|(own, _)| {
+            all.iter().filter(|area| own.binary_search(area).is_err()).map(|area| (*area).clone()).collect()
+        }))
+    };
+    callees.chunk_by(|_, (_, is_backup)| *is_backup).flat_map(of_group).collect()
+}
+
 /// A call's share in the answer.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Share {
@@ -56,6 +68,8 @@ pub struct Outcome {
     pub share: Share,
     /// The peer's last word, or why there was none.
     pub end: Result<End, Code>,
+    /// When its request began, which is before a backup is sent.
+    pub began: Instant,
     pub sent: Instant,
     pub ended: Instant,
     /// The readings behind the rows that were taken from it.
@@ -65,6 +79,11 @@ pub struct Outcome {
 impl Outcome {
     pub fn round_trip(&self) -> Duration {
         self.ended - self.sent
+    }
+
+    /// What counts against the budget.
+    pub fn elapsed(&self) -> Duration {
+        self.ended - self.began
     }
 
     pub fn is_complete(&self) -> bool {

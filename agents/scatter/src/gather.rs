@@ -19,6 +19,8 @@ pub struct Request {
     pub plan: Plan,
     pub pace: Pace,
     pub budget: Option<Duration>,
+    /// The longest that its caller waits.
+    pub timeout: Duration,
     /// The headers of a call that is sent so long after the first.
     pub headers: Box<dyn Fn(Duration) -> Headers + Send + Sync>,
     /// A stream's rows count only from a call that says where it got to, as they are otherwise asked for again.
@@ -66,6 +68,7 @@ impl Gather {
             let outcome = Outcome {
                 share: Share::Unsent,
                 end: Err(Code::TIMEOUT),
+                began: started,
                 sent: started,
                 ended: started,
                 readings: 0,
@@ -102,8 +105,12 @@ impl Gather {
                 Ok(sent_as) => {
                     *number = Some(sent_as);
                     let first = &self.slots[start].call;
-                    self.parts[part].impatient_at = (index + 1 < end)
-                        .then(|| sent + first.peer.patience(first.size, self.request.budget));
+                    self.parts[part].impatient_at = (index + 1 < end).then(|| {
+                        sent + first.peer.patience(
+                            first.size,
+                            self.request.timeout.min(self.request.budget.unwrap_or(Duration::MAX)),
+                        )
+                    });
                     return;
                 }
                 Err(reason) => self.close(index, Err(reason), sent),

@@ -12,7 +12,7 @@ mod peer;
 
 use std::time::Duration;
 
-pub use call::{Call, Outcome, Share, work_size};
+pub use call::{Call, Outcome, Share, lacking, work_size};
 pub use desk::{Desk, Gone, Handler, Reply};
 pub use gather::{Gather, Request};
 pub use merge::Merger;

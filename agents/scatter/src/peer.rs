@@ -117,7 +117,7 @@ impl Peer {
     }
 
     /// How long to wait for it before asking a replica.
-    pub(crate) fn patience(&self, size: WorkSize, budget: Option<Duration>) -> Duration {
+    pub(crate) fn patience(&self, size: WorkSize, budget: Duration) -> Duration {
         dssp_slo::patience(self.answered_in.lock().of(size).tail(), budget)
     }
 

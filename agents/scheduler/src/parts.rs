@@ -19,6 +19,8 @@ pub(crate) struct Part {
     pub member: Arc<Member>,
     /// Whether it stands in for the part before it.
     pub is_backup: bool,
+    /// Areas that a replica of it has, and it does not.
+    pub lacks: Vec<Area>,
 }
 
 /// The domains that a query concerns. Each area that it names must be covered by one.
@@ -57,7 +59,14 @@ fn matching(service: &Service, pools: &Snapshot, query: &Query) -> Result<Vec<Pa
             let wanted = Scope::common_areas(&query.areas, &contract.terms.areas)?;
             let (scope, areas) = coverage.as_ref()?.select(&wanted, region.as_ref());
             let member = pools.members.get(&contract.domain)?.clone();
-            (!areas.is_empty()).then_some(Part { contract: index, scope, areas, member, is_backup: false })
+            (!areas.is_empty()).then_some(Part {
+                contract: index,
+                scope,
+                areas,
+                member,
+                is_backup: false,
+                lacks: Vec::new(),
+            })
         })
         .collect();
     parts.sort_by_key(|part| &service.contracts[part.contract].domain);
@@ -73,7 +82,13 @@ fn matching(service: &Service, pools: &Snapshot, query: &Query) -> Result<Vec<Pa
     }
     let arranged =
         service.wish.replicas.arrange(parts, |part| (&service.contracts[part.contract].domain).into());
-    Ok(arranged.into_iter().map(|(part, is_backup)| Part { is_backup, ..part }).collect())
+    let lacking =
+        dssp_scatter::lacking(arranged.iter().map(|(part, is_backup)| (&part.areas[..], *is_backup)));
+    Ok(arranged
+        .into_iter()
+        .zip(lacking)
+        .map(|((part, is_backup), lacks)| Part { is_backup, lacks, ..part })
+        .collect())
 }
 
 /// A query's service, and its parts.

@@ -6,7 +6,7 @@ use std::{
 };
 
 use dssp_protocol::{
-    End, Pace, Plan, Run, Stock, Task, Trace, encode, header::TaskBudget, market::Service,
+    End, Gap, Pace, Plan, Run, Stock, Task, Trace, encode, header::TaskBudget, market::Service,
     stream::StreamTask, subject,
 };
 use dssp_scatter::{Call, Gather, Outcome, Request, Share, work_size};
@@ -120,6 +120,7 @@ impl Running {
             plan: plan.clone(),
             pace,
             budget: budget.map(|task| task.budget),
+            timeout,
             headers,
             is_stream: streaming.is_some(),
         };
@@ -177,7 +178,7 @@ impl Running {
     }
 
     fn met(&self, outcome: &Outcome) -> bool {
-        outcome.is_complete() && self.budget.is_none_or(|task| outcome.round_trip() <= task.budget)
+        outcome.is_complete() && self.budget.is_none_or(|task| outcome.elapsed() <= task.budget)
     }
 
     /// All of the answer but its rows. It is an error if every domain refused.
@@ -198,7 +199,9 @@ impl Running {
         let (mut answer, latency) = (Answer::default(), self.arrived.elapsed());
         for &(domain, part, outcome) in &counted {
             answer.domains.push(domain.clone());
-            for gap in Outcome::fold_gaps(outcome.gaps(&part.areas)) {
+            let lacks = (!part.lacks.is_empty())
+                .then(|| Gap { areas: part.lacks.clone(), reason: Code::NO_COVERAGE });
+            for gap in Outcome::fold_gaps(outcome.gaps(&part.areas).into_iter().chain(lacks)) {
                 let mut missing = Missing::new(domain.clone(), gap.areas, gap.reason);
                 missing.retry_after_ms =
                     outcome.end.as_ref().ok().and_then(|end| end.refusal.as_ref()?.retry_after_ms);
@@ -244,7 +247,12 @@ impl Drop for Running {
     fn drop(&mut self) {
         let status = match self.gather.is_done() {
             false => "cancelled",
-            true if self.counted().all(|(.., outcome)| outcome.is_complete()) => "complete",
+            true if self
+                .counted()
+                .all(|(_, part, outcome)| outcome.is_complete() && part.lacks.is_empty()) =>
+            {
+                "complete"
+            }
             true if self.ends().all(|(_, end)| end.is_ok_and(|end| end.refusal.is_some())) => "refused",
             true => "partial",
         };

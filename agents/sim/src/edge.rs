@@ -50,7 +50,9 @@ impl Edge {
     /// Serves `jobs`, which are in order of arrival, and gives each to `done` with its response time.
     pub(crate) fn serve(&self, jobs: &[Job], mut done: impl FnMut(&Job, u64)) {
         let (scale, slice) = (1e9 / self.rate, self.slice.map(|slice| slice.as_nanos() as u64));
-        let arrival_of = |job: usize| jobs.get(job).map_or(u64::MAX, |job| (job.arrival * scale) as u64);
+        let arrival_of = |job: usize| {
+            jobs.get(job).map_or(u64::MAX, |job| ((job.arrival * scale) as u64).min(u64::MAX / 4))
+        };
         // Each running job with the end of its slice, and its progress as it will then be.
         let (mut queue, mut running) = (Queue::<Progress>::new(self.policy), Vec::<(u64, Progress)>::new());
         let (mut next, mut arrival) = (0, arrival_of(0));

@@ -19,7 +19,8 @@ use crate::{
     edge::{Edge, Job},
 };
 
-const QUERIES: std::ops::RangeInclusive<usize> = 1000..=2_000_000;
+const QUERIES: std::ops::RangeInclusive<usize> = 1000..=1_000_000;
+const MAX_SUBTASKS: u64 = 1_000_000_000;
 /// These bound the memory, to about a gigabyte.
 const MAX_TASKS: usize = 8_000_000;
 const MAX_LISTED_EDGES: usize = 32_000_000;
@@ -43,6 +44,7 @@ pub struct ClassResult {
     pub slo: Option<Slo>,
     /// The latency at the SLO's percentile, or for best effort at the 99th.
     pub tail_ms: f64,
+    pub queries: usize,
     /// The share of its queries that were late.
     pub missed: f64,
     /// The late ones and all, in each block of the run.
@@ -101,7 +103,7 @@ fn nanos(seconds: f64) -> u64 {
 }
 
 impl<'a> Simulation<'a> {
-    /// Draws the queries. By default there are 400,000, or fewer where that would be over 100 million subtasks.
+    /// Draws the queries. By default there are 400,000, or fewer where that would be over 40 million subtasks.
     pub fn new(
         workload: &'a Workload,
         seed: u64,
@@ -114,7 +116,7 @@ impl<'a> Simulation<'a> {
         ensure!(workload.class.iter().any(|class| class.slo.slo().is_some()), "no class has an SLO");
         ensure!(
             queries.is_none_or(|count| QUERIES.contains(&count)),
-            "the number of queries must be from 1,000 to 2,000,000"
+            "the number of queries must be from 1,000 to 1,000,000"
         );
         let tasks = shape.iter().map(|_| Vec::new()).collect();
         let mut this =
@@ -131,11 +133,11 @@ impl<'a> Simulation<'a> {
                 this.tasks[domain].push(Task { query, edges, fan_out, queue_budget: Duration::ZERO });
             }
             tasks += fan_out;
-            let is_full = tasks > MAX_TASKS || listed > MAX_LISTED_EDGES;
-            if queries.is_none() && query >= *QUERIES.start() && (is_full || this.subtasks > 100_000_000) {
+            let is_full = tasks > MAX_TASKS || listed > MAX_LISTED_EDGES || this.subtasks > MAX_SUBTASKS;
+            if queries.is_none() && query >= *QUERIES.start() && (is_full || this.subtasks > 40_000_000) {
                 break;
             }
-            ensure!(!is_full, "only {query} queries of this workload fit the simulator's memory");
+            ensure!(!is_full, "only {query} queries of this workload are within the simulator's limits");
         }
         Ok(this)
     }
@@ -153,7 +155,7 @@ impl<'a> Simulation<'a> {
         let busiest = AtomicU64::new(1);
         let budgets = spread(self.shape.len(), Vec::new, |found, domain| {
             let edges = Vec::from_iter((0..self.shape[domain]).map(|edge| self.workload.edge(domain, edge)));
-            // A gateway cannot tell the sizes of a query's subtasks apart, so they share one estimate.
+            // As in the paper, each subtask has its own span, so its gateway has one estimate for all.
             let mut estimates = Vec::from_iter(edges.iter().map(|_| (Estimate::new(WorkSize::Raw(8)), 0.0)));
             let budget = |task: &Task| {
                 let tails = Vec::from_iter(task.edges.iter().map(|edge| estimates[edge].0.tail()));
@@ -274,7 +276,7 @@ impl<'a> Simulation<'a> {
                 as usize;
             let tail_ms =
                 rank.checked_sub(1).map_or(0.0, |at| *latencies.select_nth_unstable(at).1 as f64 / 1e3);
-            ClassResult { class: class.name.clone(), slo, tail_ms, missed, blocks }
+            ClassResult { class: class.name.clone(), slo, tail_ms, queries: latencies.len(), missed, blocks }
         });
         Point { rate, classes: classes.collect() }
     }

@@ -11,7 +11,7 @@ use serde::Deserialize;
 const MAX_DOMAINS: usize = 1000;
 const MAX_EDGES: usize = 10_000;
 const MAX_CLASSES: usize = 32;
-const LONGEST: Duration = Duration::from_secs(3600);
+const LONGEST: Duration = Duration::from_secs(60);
 
 #[derive(Debug, Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -235,15 +235,15 @@ impl Config for Workload {
         let means = self.domain.iter().flat_map(|domain| domain.execution.iter().copied());
         ensure!(
             times.chain(means.clone()).all(|time| time.duration() <= LONGEST),
-            "a time may be at most 1h"
+            "a time may be at most 1m"
         );
         ensure!(
             means.clone().all(|mean| Some(mean) >= self.fixed),
             "`fixed` is a part of `execution`, and cannot be above it"
         );
         ensure!(
-            means.clone().all(|mean| mean.duration() <= 100_000 * self.slice()),
-            "`slice` must be at least a 100,000th of `execution`"
+            means.clone().all(|mean| mean.duration() <= 10_000 * self.slice()),
+            "`slice` must be at least a 10,000th of `execution`"
         );
         let domains = self.domain.iter().fold(0usize, |all, domain| all.saturating_add(domain.count));
         ensure!(

@@ -45,6 +45,7 @@ impl Admission {
         self.calm = (self.calm + 1) % CALM;
         if self.calm == 0 && self.wary {
             self.debt /= 2.0;
+            self.wary = self.debt > FORGIVEN / 8.0;
         }
         Ok(())
     }
@@ -104,5 +105,7 @@ mod tests {
             admission.admit(Duration::from_millis(100), Duration::ZERO),
             Err(Duration::from_millis(128))
         );
+        (0..1000).for_each(|_| assert_eq!(admission.admit(Duration::ZERO, Duration::ZERO), Ok(())));
+        assert!(!admission.is_wary(), "calm alone ends it");
     }
 }

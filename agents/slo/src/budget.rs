@@ -39,9 +39,9 @@ pub fn unloaded_tail(edges: &[&Tail], percentile: Percentile) -> Duration {
 ///
 /// The 95th percentile bounds the extra load. The median keeps frequent stragglers from passing for
 /// usual, and half of the budget is left for the second request.
-pub fn patience(usual: &Tail, budget: Option<Duration>) -> Duration {
+pub fn patience(usual: &Tail, budget: Duration) -> Duration {
     let at = |fraction| unloaded_tail(&[usual], Percentile::from_fraction(fraction));
-    at(0.95).min(3 * at(0.5)).min(budget.map_or(Duration::MAX, |budget| budget / 2))
+    at(0.95).min(3 * at(0.5)).min(budget / 2)
 }
 
 /// How a task's budget divides.

@@ -26,6 +26,7 @@ struct Replay {
     late: f64,
     /// The subtasks of this replay alone.
     new: u32,
+    latest_arrival: Duration,
 }
 
 #[derive(Debug)]
@@ -69,7 +70,7 @@ impl Scaler {
 
     fn set(&mut self, workers: usize, now: Duration) {
         (self.workers, self.excess) = (workers, 0.0);
-        // It starts from doubt, so that no step down rests on one replay.
+        // It starts from doubt, so that no step down rests on a few subtasks.
         self.replay =
             Replay { since: now, free: vec![now; workers - 1], late: 2.0 * EVIDENCE, ..Replay::default() };
     }
@@ -103,6 +104,9 @@ impl Scaler {
     /// Notes that a subtask with a deadline has ended, having `held` a worker so long.
     pub fn finished(&mut self, arrival: Duration, deadline: Duration, held: Duration) {
         let replay = &mut self.replay;
+        // A long one ends after later ones. It is replayed as if it had come after them.
+        replay.latest_arrival = replay.latest_arrival.max(arrival);
+        let (arrival, deadline) = (replay.latest_arrival, deadline + (replay.latest_arrival - arrival));
         if let Some(free) = replay.free.iter_mut().min() {
             (replay.subtasks, replay.new) = (replay.subtasks + 1.0, replay.new + 1);
             replay.late += f64::from(*free > deadline);
@@ -170,6 +174,19 @@ mod tests {
                 hour(&mut scaler, &mut now, 0.025, rng).is_sorted_by(|a, b| a > b) && scaler.workers() == 1
             );
         }
+    }
+
+    #[test]
+    fn a_long_subtask_that_ends_after_later_ones_does_not_keep_a_worker() {
+        let (mut scaler, at) = (Scaler::new(1, 2), Duration::from_millis);
+        (0..20).for_each(|_| scaler.started(true, 0, at(0)));
+        assert_eq!(scaler.workers(), 2);
+        for now in (0..1000).map(|second| 1000 * second) {
+            scaler.finished(at(now + 300), at(now + 400), at(1));
+            scaler.finished(at(now), at(now + 100), at(350));
+            scaler.review(at(now + 999));
+        }
+        assert_eq!(scaler.workers(), 1);
     }
 
     #[test]
