@@ -71,3 +71,24 @@ fn a_store_of_a_later_version_is_refused_untouched() {
         assert!(std::fs::read(dir.path(&format!("{run}.db"))).unwrap() == later, "{run}");
     }
 }
+
+/// The fixture is of a site that has had one reading, 2000. It has a stream `all`, an event query `high`
+/// whose condition holds, and a periodic query `rare`, each with one result. The edge's store is still version 1.
+#[test]
+fn standing_queries_go_on_from_the_stores_of_version_2() {
+    let dir = Dir::new();
+    dir.write("data/scheduler.db", include_bytes!("fixtures/2/scheduler.db"));
+    dir.write("data/domains/city/gateway.db", include_bytes!("fixtures/2/gateway.db"));
+    dir.write("data/domains/city/edges/roof.db", include_bytes!("fixtures/2/edge.db"));
+    let site = Site::up(&dir, ONE_EDGE);
+    publish_all(site.port("city/roof"), [("sensors/s/co2", "400")]);
+    let [all, high] = ["all", "high"].map(|id| dir.spawn(&format!("tail --id {id} --format json")));
+    let events = || column(&all_of(&high.objects(), "events"), "event");
+    until("both have gone on", || {
+        all_of(&all.objects(), "rows").len() >= 2 && events().to_string().contains("end")
+    });
+    assert_eq!(column(&all_of(&all.objects(), "rows"), "value"), json!([2000.0, 400.0]));
+    assert!(all_of(&all.objects(), "missing").iter().all(|gap| gap["reason"] != "expired"));
+    assert_eq!(events().to_string().matches("start").count(), 1);
+    assert_eq!(dir.ok("tail --id rare --count 1 --format json").json()["rows"], json!([{"p50": 2000.0}]));
+}

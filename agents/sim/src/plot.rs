@@ -67,7 +67,7 @@ pub fn svg(panels: &[Panel]) -> Result<String> {
         }
         chart
             .configure_series_labels()
-            .position(SeriesLabelPosition::LowerRight)
+            .position(SeriesLabelPosition::LowerLeft)
             .label_font(("sans-serif", 14))
             .background_style(WHITE.mix(0.8))
             .draw()?;
