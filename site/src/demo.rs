@@ -71,7 +71,7 @@ pub async fn stand(client: &Client) -> Result<()> {
         ),
         (
             "humidity",
-            r#"{"id": "damp", "when": "mean > 55", "clear": 54, "hold": "5s", "query": {"last": "10s", "by": "area"}}"#,
+            r#"{"id": "damp", "when": "mean > 47", "clear": 46.5, "hold": "5s", "query": {"last": "10s", "by": "area"}}"#,
         ),
     ] {
         match client.stand(&service.parse()?, &decode(json.as_bytes())?).await {
