@@ -74,6 +74,8 @@ enum Command {
     Cert(roles::Cert),
     /// Print the public half of a key
     Key(roles::ShowKey),
+    /// Print the path of the nats-server that DSSP runs, installing one if there is none
+    NatsPath,
     /// Print the script that completes commands in a shell
     Completions { shell: clap_complete::Shell },
 }
@@ -120,6 +122,7 @@ async fn run(command: Command) -> Result<ExitCode> {
         Command::Registry(args) => args.run().await,
         Command::Cert(args) => args.run(),
         Command::Key(args) => args.run(),
+        Command::NatsPath => output::line(dssp_broker::nats::find_server()?.display()),
         Command::Completions { shell } => {
             // The library panics if its reader has gone.
             let mut script = Vec::new();

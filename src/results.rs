@@ -82,6 +82,9 @@ pub(crate) async fn print(pages: &mut Pages, query: Option<&Query>, format: Form
                 writeln!(out, "{}", events(&page.events))?;
             }
         }
+        if format != Format::Json {
+            page.rows = page.rows.into_iter().flat_map(Row::unfolded).collect();
+        }
         columns = columns.or_else(|| page.rows.first().map(Column::of_row));
         let columns = columns.as_deref().unwrap_or_default();
         let headings: Vec<String> = columns.iter().map(|column| column.heading()).collect();

@@ -123,3 +123,13 @@ fn an_operators_own_cluster_carries_the_federation_and_may_lose_a_node() {
     drop(nodes.pop());
     fed.until_complete("acme");
 }
+
+#[test]
+fn a_silent_node_of_a_cluster_is_not_waited_for() {
+    let (dir, silent) = (Dir::new(), std::net::TcpListener::bind("127.0.0.1:0").unwrap());
+    let _site = Site::up(&dir, ONE_EDGE);
+    // Waiting for each in turn would take longer than a test's patience.
+    let nodes = format!("nats://{},", silent.local_addr().unwrap()).repeat(40);
+    dir.write("cluster.toml", dir.read("data/profile.toml").replace("nats://", &format!("{nodes}nats://")));
+    assert_eq!(dir.query("co2 --profile cluster.toml")["status"], "complete");
+}

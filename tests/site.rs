@@ -11,7 +11,7 @@ fn the_demo_shows_all_three_classes_and_tidies_up() {
     let dir = Dir::new();
     let shown = dir.ok("demo --once --history 1m").out;
     assert!(
-        ["3840 readings", "p99=500ms", "p99=800ms", "p99=1200ms", "of 100", "of 80", "of 20"]
+        ["3840 readings", "p99=500ms", "p99=800ms", "p99=1200ms", "of 96", "of 84", "of 20"]
             .iter()
             .all(|text| shown.contains(text)),
         "{shown}"
@@ -24,7 +24,7 @@ fn a_second_terminal_can_tail_the_demo_and_no_server_outlives_kill_9() {
     let dir = Dir::new();
     let mut demo = dir.spawn("demo --history 10s --dir data");
     demo.until_logged("dssp tail");
-    assert!(dir.ok("tail --count 1").out.contains("complete: 1 row"));
+    assert!(dir.ok("tail --id by-domain --count 1").out.contains("complete: 4 rows"));
     for command in demo.log().lines().filter_map(|line| line.strip_prefix("  dssp ")).skip(1) {
         dir.ok(command);
     }

@@ -92,3 +92,44 @@ fn standing_queries_go_on_from_the_stores_of_version_2() {
     assert_eq!(events().to_string().matches("start").count(), 1);
     assert_eq!(dir.ok("tail --id rare --count 1 --format json").json()["rows"], json!([{"p50": 2000.0}]));
 }
+
+#[test]
+fn a_damaged_store_is_reported_and_left_as_it_is() {
+    let (dir, port) = (Dir::new(), free_ports());
+    for (role, init, whole) in [
+        ("registry", format!("--listen 127.0.0.1:{port}"), VERSION_1[0].1),
+        ("gateway", format!("city --listen 127.0.0.1:{port} --federation 127.0.0.1:{port}"), VERSION_1[1].1),
+        ("edge", format!("e --area a --mqtt 127.0.0.1:0 --gateway 127.0.0.1:{port}"), VERSION_1[2].1),
+        ("scheduler", format!("acme --federation 127.0.0.1:{port}"), VERSION_1[3].1),
+    ] {
+        dir.ok(&format!("{role} init {init}"));
+        let (store, run) = (format!("{role}.db"), format!("{role} run"));
+        let garbled = |at: usize| [&whole[..at], &[0xa5; 1024], &whole[at + 1024..]].concat();
+        for damaged in [Vec::new(), whole[..whole.len() / 2].to_vec(), garbled(0), garbled(3072)] {
+            dir.write(&store, &damaged);
+            dir.fails(&run, "it is damaged");
+            assert!(std::fs::read(dir.path(&store)).unwrap() == damaged, "{role}");
+        }
+        std::fs::remove_file(dir.path(&store)).unwrap();
+        dir.write(&format!("{store}-wal"), "the last commits");
+        dir.fails(&run, "its -wal file is not");
+        assert!(!dir.path(&store).exists());
+    }
+}
+
+#[test]
+fn no_role_opens_a_store_that_another_process_has() {
+    let mut fed = Federation::new();
+    fed.small_domain("city", "");
+    fed.buyer("acme");
+    fed.buy("acme", 1, "");
+    for run in [
+        "registry run",
+        "gateway run -c city.toml",
+        "edge run -c city-edge.toml",
+        "scheduler run -c acme-s1.toml",
+    ] {
+        fed.fails(run, "in use by another dssp process");
+    }
+    fed.until_complete("acme");
+}

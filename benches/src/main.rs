@@ -1,15 +1,13 @@
-//! The live experiments behind `docs/slo.md`: real NATS servers, gateways and edges, whose execution
-//! times are stretched to a model. Each prints a Markdown table.
+//! The experiments behind `docs/slo.md` and `docs/speed.md`. Each prints a Markdown table.
 
-mod rig;
-mod slowdown;
-mod straggler;
-mod testbed;
+mod slo;
+mod speed;
 
 use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::{Parser, Subcommand};
+use slo::{slowdown, straggler, testbed};
 
 #[derive(Parser)]
 #[command(about)]
@@ -33,6 +31,8 @@ enum Experiment {
     Slowdown,
     /// A straggler alone, and with a replica
     Straggler,
+    /// DSSP beside VictoriaMetrics, InfluxDB, Mosquitto, SQLite and a bare relay
+    Speed(speed::Speed),
 }
 
 #[tokio::main]
@@ -44,6 +44,7 @@ async fn main() -> Result<()> {
     let panels = match experiment {
         Experiment::Testbed(scale) => testbed::policies(&scale, seed).await?,
         Experiment::Overload(scale) => testbed::overload(&scale, seed).await?,
+        Experiment::Speed(speed) => return speed.run(seed).await,
         Experiment::Slowdown => slowdown::run(seed).await?,
         Experiment::Straggler => straggler::run(seed).await?,
     };

@@ -5,7 +5,7 @@ pub mod nats;
 mod tasks;
 pub mod tls;
 
-pub use tasks::{Owned, SharedStore, Tasks, Trouble, blocking, last_orders};
+pub use tasks::{Boxed, Owned, SharedStore, Tasks, Trouble, blocking, last_orders};
 
 /// Whether a host name or address is this machine's loopback.
 fn is_loopback(host: &str) -> bool {

@@ -6,6 +6,10 @@ use tokio::task::JoinSet;
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 use tracing::Instrument;
 
+/// A role, starting. The code of an `async fn` is generated again in each crate that
+/// awaits it, with all that it spawns; behind a box it is generated once, in its own.
+pub type Boxed<'a, T> = std::pin::Pin<Box<dyn Future<Output = T> + 'a>>;
+
 /// A task that ends when its handle is dropped.
 #[derive(Debug)]
 pub struct Owned {

@@ -1,9 +1,15 @@
 //! SQLite files that say whose they are and which format they have.
 
-use std::{fs::OpenOptions, os::unix::fs::OpenOptionsExt, path::Path, str::FromStr, time::Duration};
+use std::{io::ErrorKind, path::Path, str::FromStr, time::Duration};
 
 use anyhow::{Context, Result, bail, ensure};
-use rusqlite::{Connection, OpenFlags, OptionalExtension, Row, TransactionBehavior, types};
+use rusqlite::{Connection, ErrorCode, OpenFlags, OptionalExtension, Row, TransactionBehavior, types};
+
+/// A file up to this size is checked whole when it is opened. In a larger one, which would take an
+/// SD card too long, damage is reported when it is met.
+const CHECKED_BYTES: u64 = 64 << 20;
+const IF_DAMAGED: &str =
+    "it is left as it is: restore a backup, or move it and its -wal file away to start afresh";
 
 /// One kind of store.
 pub struct Format {
@@ -16,21 +22,23 @@ pub struct Format {
 }
 
 impl Format {
-    /// Opens the file for writing, creating or upgrading it. A newer or foreign file is left untouched.
+    /// Opens the file for writing, creating or upgrading it. A newer, foreign or damaged file is left untouched.
     pub fn open(&self, path: &Path) -> Result<Connection> {
         crate::create_directory(crate::write::parent(path))?;
         let open = || {
+            let mut log = path.as_os_str().to_owned();
+            log.push("-wal");
+            let has_log = std::fs::metadata(log).is_ok_and(|log| log.len() > 0);
             if path.exists() {
-                // Closing a writable connection would checkpoint a file that is not ours to change.
-                self.version(&connect(path, OpenFlags::SQLITE_OPEN_READ_ONLY)?)?;
+                self.inspect(path)?;
             } else {
-                OpenOptions::new().create(true).append(true).mode(0o600).open(path)?;
+                ensure!(
+                    !has_log,
+                    "it is gone, but its -wal file is not; restore it, or remove that to start afresh"
+                );
+                self.create(path)?;
             }
             let mut db = connect(path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
-            if self.version(&db)? == 0 {
-                // Small pages keep down the bytes that each commit writes to an SD card.
-                db.execute_batch("PRAGMA page_size = 1024; PRAGMA auto_vacuum = INCREMENTAL")?;
-            }
             db.execute_batch(
                 "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON;
                  PRAGMA journal_size_limit = 4194304; PRAGMA temp_store = MEMORY",
@@ -41,6 +49,47 @@ impl Format {
             anyhow::Ok(db)
         };
         open().with_context(|| format!("cannot open {} as {}", path.display(), self.what))
+    }
+
+    /// Makes the file in one step, so that an empty one is known to be damaged.
+    fn create(&self, path: &Path) -> Result<()> {
+        let scratch = tempfile::NamedTempFile::new_in(crate::write::parent(path))?;
+        let mut db = connect(scratch.path(), OpenFlags::SQLITE_OPEN_READ_WRITE)?;
+        // Small pages keep down the bytes that each commit writes to an SD card.
+        db.execute_batch("PRAGMA page_size = 1024; PRAGMA auto_vacuum = INCREMENTAL")?;
+        self.migrate(&mut db)?;
+        db.execute_batch("PRAGMA journal_mode = WAL")?;
+        drop(db);
+        match scratch.persist_noclobber(path) {
+            Err(refusal) if refusal.error.kind() != ErrorKind::AlreadyExists => Err(refusal.error.into()),
+            _ => Ok(std::fs::File::open(crate::write::parent(path))?.sync_all()?),
+        }
+    }
+
+    /// Only reads, as closing a writable connection would checkpoint a file that is not ours to change.
+    fn inspect(&self, path: &Path) -> Result<()> {
+        let bytes = path.metadata()?.len();
+        ensure!(bytes > 0, "it is damaged (it is empty); {IF_DAMAGED}");
+        let check = || {
+            let db = connect(path, OpenFlags::SQLITE_OPEN_READ_ONLY)?;
+            self.version(&db)?;
+            if bytes > CHECKED_BYTES {
+                return Ok("ok".to_owned());
+            }
+            anyhow::Ok(db.query_row("PRAGMA quick_check(1)", [], |row| row.get(0))?)
+        };
+        let is_damage = |error: &anyhow::Error| {
+            let code = error.downcast_ref().and_then(rusqlite::Error::sqlite_error_code);
+            matches!(code, Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase))
+        };
+        let verdict =
+            check().or_else(|error| if is_damage(&error) { Ok(error.to_string()) } else { Err(error) })?;
+        ensure!(
+            verdict == "ok",
+            "it is damaged ({}); {IF_DAMAGED}",
+            verdict.lines().last().unwrap_or_default()
+        );
+        Ok(())
     }
 
     /// Opens an existing file for reading, beside its writer if there is one.

@@ -2,9 +2,9 @@
 
 use std::{borrow::Cow, fmt};
 
-use serde::{Deserialize, Deserializer, Serialize, Serializer, de, ser::SerializeMap};
+use serde::{Deserialize, Serialize, Serializer, ser::SerializeMap};
 
-use crate::{Aggregate, Area, DomainName, Event, Missed, Percentile, QueryId, ServiceName, Slo, Time};
+use crate::{Area, DomainName, Event, Missed, Percentile, QueryId, Row, ServiceName, Slo, Time};
 
 /// The result of a query, or one chunk of it.
 #[derive(Debug, Clone, Default, PartialEq, Deserialize)]
@@ -56,7 +56,11 @@ pub struct Answer {
     pub rows: Vec<Row>,
 }
 
-fn optional<M: SerializeMap>(map: &mut M, key: &str, value: &Option<impl Serialize>) -> Result<(), M::Error> {
+pub(crate) fn optional<M: SerializeMap>(
+    map: &mut M,
+    key: &str,
+    value: &Option<impl Serialize>,
+) -> Result<(), M::Error> {
     value.as_ref().map_or(Ok(()), |value| map.serialize_entry(key, value))
 }
 
@@ -232,6 +236,8 @@ pub struct Explain {
     pub fan_out: usize,
     /// The time spent matching the pool, before any task was sent.
     pub plan_ms: f64,
+    /// The time from then until the last task was handed to its connection.
+    pub dispatch_ms: f64,
     /// The time from the last task's answer to the result.
     pub merge_ms: f64,
     /// One for each domain.
@@ -258,88 +264,12 @@ pub struct TaskReport {
     pub met: bool,
 }
 
-/// A reading, or a group's aggregates. Only the fields that the query implies are present.
-#[derive(Debug, Clone, Default, PartialEq)]
-#[non_exhaustive]
-pub struct Row {
-    /// The reading's time, or the bucket's start.
-    pub time: Option<Time>,
-    /// The domain.
-    pub domain: Option<DomainName>,
-    /// The area.
-    pub area: Option<Area>,
-    /// The sensor's name or pseudonym.
-    pub sensor: Option<String>,
-    /// The reading.
-    pub value: Option<f64>,
-    /// Each is written under its own name. An aggregate of nothing is null, but for the count.
-    pub aggregates: Vec<(Aggregate, Option<f64>)>,
-}
-
-impl Row {
-    /// The value of one aggregate, if it is present and not null.
-    pub fn get(&self, aggregate: Aggregate) -> Option<f64> {
-        self.aggregates.iter().find(|(name, _)| *name == aggregate)?.1
-    }
-}
-
-impl Serialize for Row {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let mut map = serializer.serialize_map(None)?;
-        optional(&mut map, "time", &self.time)?;
-        optional(&mut map, "domain", &self.domain)?;
-        optional(&mut map, "area", &self.area)?;
-        optional(&mut map, "sensor", &self.sensor)?;
-        optional(&mut map, "value", &self.value)?;
-        for (name, value) in &self.aggregates {
-            match name {
-                Aggregate::Count => map.serialize_entry(name, &value.map(|count| count as u64))?,
-                _ => map.serialize_entry(name, value)?,
-            }
-        }
-        map.end()
-    }
-}
-
-impl<'de> Deserialize<'de> for Row {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        struct Fields;
-
-        impl<'de> de::Visitor<'de> for Fields {
-            type Value = Row;
-
-            fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-                f.write_str("a row")
-            }
-
-            fn visit_map<A: de::MapAccess<'de>>(self, mut map: A) -> Result<Row, A::Error> {
-                let mut row = Row::default();
-                while let Some(key) = map.next_key::<String>()? {
-                    match key.as_str() {
-                        "time" => row.time = map.next_value()?,
-                        "domain" => row.domain = map.next_value()?,
-                        "area" => row.area = map.next_value()?,
-                        "sensor" => row.sensor = map.next_value()?,
-                        "value" => row.value = map.next_value()?,
-                        other => match other.parse() {
-                            Ok(name) => row.aggregates.push((name, map.next_value()?)),
-                            Err(_) => drop(map.next_value::<de::IgnoredAny>()?),
-                        },
-                    }
-                }
-                Ok(row)
-            }
-        }
-
-        deserializer.deserialize_map(Fields)
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use serde_json::json;
 
     use super::*;
+    use crate::Aggregate;
     use crate::{Encoding, decode};
 
     #[test]

@@ -55,6 +55,14 @@ impl FromStr for Area {
         if text.len() > 4 * MAX_BYTES {
             return too_long();
         }
+        // Areas mostly come from other agents, already in their one spelling.
+        let plain = |level: &str| {
+            !level.is_empty()
+                && level.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-' | b'_'))
+        };
+        if text.len() <= 2 * MAX_LEVELS && text.split('/').all(plain) {
+            return Ok(Self(text.into()));
+        }
         let folded = fold(text);
         let levels: Vec<&str> = folded.trim().trim_matches('/').split('/').map(str::trim).collect();
         if levels.iter().any(|level| level.is_empty()) {
@@ -77,7 +85,8 @@ impl fmt::Display for Area {
     }
 }
 
-serde_as_text!(Area, "an area such as \"aberdeen/city\"");
+serde_as_text!(Area, "an area such as \"aberdeen/city\"", |area, serializer| serializer
+    .serialize_str(&area.0));
 
 #[cfg(test)]
 mod tests {

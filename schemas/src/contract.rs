@@ -51,7 +51,9 @@ described! {
             "domain": of.subschema_for::<DomainName>(),
             "area": of.subschema_for::<Area>(),
             "sensor": {"type": "string"},
-            "value": {"type": "number"}
+            "value": {"type": "number"},
+            "times": {"type": "array", "items": {"type": "integer"}, "description": "With `columns`: microseconds since 1970. In CBOR, a typed array with tag 79."},
+            "values": {"type": "array", "items": {"type": "number"}, "description": "With `columns`: one for each time. In CBOR, a typed array with tag 86."}
         },
         "patternProperties": {AGGREGATE: {"type": ["number", "null"]}}
     }

@@ -28,11 +28,16 @@ impl Encoding {
     /// If `message` refuses to be serialised, which no type in this crate does.
     pub fn encode(self, message: &impl Serialize) -> Vec<u8> {
         let mut bytes = Vec::with_capacity(256);
-        match self {
-            Self::Json => serde_json::to_writer(&mut bytes, message).expect("a message is valid JSON"),
-            Self::Cbor => ciborium::into_writer(message, &mut bytes).expect("a message is valid CBOR"),
-        }
+        self.append(message, &mut bytes);
         bytes
+    }
+
+    /// As [`Encoding::encode`], at the end of `bytes`.
+    pub fn append(self, message: &impl Serialize, bytes: &mut Vec<u8>) {
+        match self {
+            Self::Json => serde_json::to_writer(bytes, message).expect("a message is valid JSON"),
+            Self::Cbor => ciborium::into_writer(message, bytes).expect("a message is valid CBOR"),
+        }
     }
 }
 

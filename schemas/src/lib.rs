@@ -10,9 +10,13 @@ use std::{fmt, marker::PhantomData, str::FromStr};
 /// Gives a type the serde form of its `Display` and `FromStr`.
 macro_rules! serde_as_text {
     ($type:ty, $expected:expr) => {
+        serde_as_text!($type, $expected, |this, serializer| serializer.collect_str(this));
+    };
+    ($type:ty, $expected:expr, |$this:ident, $serializer:ident| $write:expr) => {
         impl serde::Serialize for $type {
-            fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-                serializer.collect_str(self)
+            fn serialize<S: serde::Serializer>(&self, $serializer: S) -> Result<S::Ok, S::Error> {
+                let $this = self;
+                $write
             }
         }
 
@@ -27,6 +31,7 @@ macro_rules! serde_as_text {
 mod aggregate;
 mod answer;
 mod area;
+mod column;
 mod condition;
 #[cfg(test)]
 mod contract;
@@ -34,19 +39,21 @@ mod encoding;
 mod name;
 mod place;
 mod query;
+mod row;
 mod slo;
 mod standing;
 pub mod subject;
 mod time;
 
 pub use aggregate::{Aggregate, Quantile};
-pub use answer::{Answer, Code, Error, Explain, Missing, Row, Status, TaskReport};
+pub use answer::{Answer, Code, Error, Explain, Missing, Status, TaskReport};
 pub use area::Area;
 pub use condition::{Condition, Event, EventKind};
 pub use encoding::{Encoding, decode};
 pub use name::{BuyerName, DomainName, Kind, Name, QueryId, ServiceName};
 pub use place::{Place, Polygon};
 pub use query::{By, Query};
+pub use row::Row;
 pub use slo::{Percentile, Promise, Slo};
 pub use standing::{Change, Listing, Listings, Log, Missed, Phase, ReadLog, Standing, Style};
 pub use time::{Span, Time};

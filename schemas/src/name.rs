@@ -43,7 +43,7 @@ macro_rules! name {
             }
         }
 
-        serde_as_text!($type, concat!("a ", $what));
+        serde_as_text!($type, concat!("a ", $what), |name, serializer| serializer.serialize_str(&name.0));
     };
 }
 

@@ -65,6 +65,9 @@ pub struct Query {
     /// The caller can fetch a large result chunk by chunk.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub chunks: bool,
+    /// Gives many of a sensor's readings in each row, as `times` and `values`, which is much faster.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub columns: bool,
 }
 
 impl Query {
@@ -81,6 +84,9 @@ impl Query {
         }
         if self.aggregate.is_empty() && (self.bucket.is_some() || self.by.is_some()) {
             return refuse("`bucket` and `by` need an aggregate, such as `mean`");
+        }
+        if self.columns && !self.aggregate.is_empty() {
+            return refuse("`columns` is for readings, so it takes no aggregate");
         }
         if self.aggregate.len() > MAX_AGGREGATES {
             return refuse(&format!("a query may name at most {MAX_AGGREGATES} aggregates"));

@@ -84,6 +84,7 @@ impl Standing {
         let ranged_or_grouped = fixed || query.last.is_some() || !query.aggregate.is_empty();
         let faults = [
             (query.id.is_some(), "`id` belongs beside `query`, not inside it"),
+            (query.columns, "a standing query gives a row for each reading, so it takes no `columns`"),
             (
                 style == Style::Periodic && self.every.is_none(),
                 "a standing query needs `every`, `when` or `stream`",

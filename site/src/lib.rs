@@ -1,8 +1,9 @@
-//! Internal to DSSP. Setting parties up: each role's first config, and a whole federation in one process.
+//! Internal to DSSP. Setting parties up: each role's first config, a domain's manifests, and a whole federation in one process.
 
 mod config;
 pub mod demo;
 pub mod init;
+pub mod k3s;
 mod up;
 
 pub use config::SiteConfig;

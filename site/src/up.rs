@@ -91,7 +91,16 @@ fn is_wanted(member: &Member, wanted: &[(Name, PublicKey)]) -> bool {
 
 impl Site {
     /// Returns once it can answer queries. `file` is where `config` came from, and `state` is where it keeps its own.
-    pub async fn start(config: &SiteConfig, file: &Path, state: &Path) -> Result<Self> {
+    #[inline(never)]
+    pub fn start<'a>(
+        config: &'a SiteConfig,
+        file: &'a Path,
+        state: &'a Path,
+    ) -> dssp_broker::Boxed<'a, Result<Self>> {
+        Box::pin(Self::open(config, file, state))
+    }
+
+    async fn open(config: &SiteConfig, file: &Path, state: &Path) -> Result<Self> {
         dssp_files::create_directory(state)?;
         let state = &state.canonicalize()?;
         let _lock = Lock::take(&state.join("site"))?;

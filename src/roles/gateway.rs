@@ -10,7 +10,10 @@ use dssp_gateway::{
 };
 use dssp_protocol::market::Share;
 use dssp_schemas::{BuyerName, DomainName, Name, ServiceName, Time};
-use dssp_site::init;
+use dssp_site::{
+    init,
+    k3s::{Cluster, Node, Placement},
+};
 use dssp_web::HttpConfig;
 
 use super::{DOMAIN_BUS, FEDERATION, Http, OwnBus, Trust, introduce, report_added, report_revoked};
@@ -52,6 +55,24 @@ enum Action {
     Run,
     /// Print the link to the operator's page, with its token
     Console,
+    /// Print the domain's manifests for K3s, sized by its contracts; they hold its edges' secrets
+    K3s {
+        /// Each edge's config, with its node unless that has the edge's name
+        #[arg(value_name = "FILE[=NODE]", required = true)]
+        edges: Vec<Placement>,
+        /// Run the gateway in the cluster too, on this node, which must have its files
+        #[arg(long, value_name = "NODE")]
+        gateway_node: Option<Node>,
+        /// The image, as `compose/image` builds it
+        #[arg(long, default_value = "dssp:local")]
+        image: String,
+        /// The namespace [default: dssp-DOMAIN]
+        #[arg(long)]
+        namespace: Option<String>,
+        /// For the edges' stores; it must be a disk of the node itself
+        #[arg(long, value_name = "NAME", default_value = "local-path")]
+        storage_class: String,
+    },
     #[command(flatten)]
     Admin(AdminAction),
 }
@@ -128,6 +149,9 @@ impl GatewayRole {
         let load = || dssp_files::config::load::<GatewayConfig>(path);
         match self.action {
             Action::Console => line(HttpConfig::link(load()?.http.as_ref())?),
+            Action::K3s { edges, gateway_node, image, namespace, storage_class } => line(
+                Cluster { image, namespace, storage_class, gateway_node }.render(path, &edges)?.trim_end(),
+            ),
             Action::Init { name, federation, share, bus, trust, http } => {
                 let key = init::gateway(
                     path,

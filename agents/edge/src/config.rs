@@ -49,6 +49,8 @@ pub struct EdgeConfig {
     pub max_size: Option<Size>,
     /// With less than this free on the disk, nothing is taken in. By default 32 MiB.
     pub min_free: Option<Size>,
+    /// The least time between commits, for an SD card's sake. Acknowledgements wait for it. By default none.
+    pub commit_interval: Option<Span>,
     /// A sensor counts once for each kind that it reports. By default 10,000.
     pub max_sensors: Option<usize>,
     /// The embedded broker. By default on 127.0.0.1:1883.
@@ -82,6 +84,10 @@ impl Config for EdgeConfig {
             (1..=MAX_SENSORS).contains(&limits.max_sensors),
             "`max_sensors` must be from 1 to {MAX_SENSORS}"
         );
+        ensure!(
+            self.commit_interval.is_none_or(|span| span.duration().as_secs_f64() <= 60.0),
+            "`commit_interval` may be at most 1m"
+        );
         ensure!(self.bridge.len() <= 16, "an edge takes at most 16 bridges");
         ensure!(self.reader()?.areas().len() < 1000, "an edge's rules may name fewer than 1,000 areas");
         let store = directory.join(self.store());
@@ -113,15 +119,19 @@ impl EdgeConfig {
         Location::from_keys(self.lat, self.lon).ok().flatten()
     }
 
-    pub(crate) fn worker_bounds(&self) -> (usize, usize) {
+    pub fn worker_bounds(&self) -> (usize, usize) {
         let most = self.max_workers.or(self.workers).unwrap_or(4);
         (self.workers.unwrap_or(most.min(2)), most)
+    }
+
+    pub fn max_size(&self) -> Size {
+        self.max_size.unwrap_or(Size(1 << 30))
     }
 
     pub(crate) fn limits(&self) -> Limits {
         Limits {
             retention: self.retention,
-            max_size: self.max_size.unwrap_or(Size(1 << 30)),
+            max_size: self.max_size(),
             min_free: self.min_free.unwrap_or(Size(32 << 20)),
             max_sensors: self.max_sensors.unwrap_or(10_000),
         }

@@ -13,18 +13,22 @@ use dssp_broker::{
 };
 use dssp_protocol::{Coverage, Grid, Location, Rejected};
 use dssp_readings::{Outcome, Reader, Reject};
-use dssp_schemas::{Area, Kind, Time};
+use dssp_schemas::{Area, Kind, Span, Time};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use crate::{
     EdgeConfig,
+    pacing::Pacing,
+    steady::SteadyClock,
     store::{Entry, Store},
 };
 
 const MAX_BATCH: usize = 4096;
 /// A batch is cut once it has this many readings, which bounds its memory.
 const BATCH_READINGS: usize = 32_768;
+/// A batch that takes this much of the intake is not held back for more.
+const WORTH_A_COMMIT: usize = 512 << 10;
 const UPKEEP: Duration = Duration::from_secs(1);
 /// Moving sensors would otherwise have the edge announce itself at every commit.
 const BETWEEN_ANNOUNCEMENTS: Duration = Duration::from_millis(100);
@@ -64,6 +68,8 @@ pub(crate) struct Ingest {
     /// In order of arrival. The first of them have been read into `entries`.
     waiting: Vec<Delivery>,
     entries: Vec<Entry>,
+    pacing: Pacing,
+    clock: SteadyClock,
     next_upkeep: Instant,
     commit_trouble: Trouble,
     upkeep_trouble: Trouble,
@@ -85,6 +91,8 @@ impl Ingest {
             announced: (0, Instant::now()),
             waiting: Vec::new(),
             entries: Vec::new(),
+            pacing: Pacing::new(config.commit_interval.map_or(Duration::ZERO, Span::duration)),
+            clock: SteadyClock::default(),
             next_upkeep: Instant::now(),
             commit_trouble: Trouble::default(),
             upkeep_trouble: Trouble::default(),
@@ -97,7 +105,12 @@ impl Ingest {
         self.coverage.subscribe()
     }
 
-    pub(crate) async fn run(mut self, mut deliveries: Deliveries, stopping: CancellationToken) {
+    pub(crate) async fn run(
+        mut self,
+        mut deliveries: Deliveries,
+        hurry: CancellationToken,
+        stopping: CancellationToken,
+    ) {
         loop {
             let due =
                 if self.is_announced() { self.next_upkeep } else { self.announced.1 + BETWEEN_ANNOUNCEMENTS };
@@ -107,6 +120,9 @@ impl Ingest {
                 () = stopping.cancelled() => break,
                 1.. = deliveries.recv_many(&mut self.waiting, MAX_BATCH), if open => {}
                 () = tokio::time::sleep_until(due.into()) => {}
+            }
+            if open && !self.waiting.is_empty() {
+                self.fill(&mut deliveries, &hurry).await;
             }
             let work = move || {
                 self.work();
@@ -122,16 +138,34 @@ impl Ingest {
         }
     }
 
+    /// Adds to a batch until it is due or large.
+    async fn fill(&mut self, deliveries: &mut Deliveries, hurry: &CancellationToken) {
+        let (due, mut counted, mut bytes) = (self.pacing.due(Instant::now()), 0, 0);
+        while Instant::now() < due {
+            bytes += self.waiting[counted..].iter().map(Delivery::size).sum::<usize>();
+            counted = self.waiting.len();
+            if bytes >= WORTH_A_COMMIT {
+                break;
+            }
+            let more =
+                tokio::time::timeout_at(due.into(), deliveries.recv_many(&mut self.waiting, MAX_BATCH));
+            if !matches!(hurry.run_until_cancelled(more).await, Some(Ok(1..))) {
+                break;
+            }
+        }
+    }
+
     fn work(&mut self) {
         while !self.waiting.is_empty() {
             if let Err(error) = self.commit() {
                 self.commit_trouble.report(format_args!("withholding acknowledgements: {error:#}"));
                 break;
             }
+            self.pacing.committed(Instant::now());
             self.commit_trouble.clear("storing readings again");
         }
         if Instant::now() >= self.next_upkeep {
-            self.upkeep_trouble.check(self.store.upkeep(Time::now()));
+            self.upkeep_trouble.check(self.store.upkeep(self.clock.read(Time::now(), Instant::now())));
             let (counters, rejects) = self.store.tallies(REJECTS_SHOWN).unwrap_or_default();
             self.tallies.send_replace(Tallies { counters, rejects, blocked: !self.waiting.is_empty() });
             self.next_upkeep = Instant::now() + UPKEEP;
@@ -183,8 +217,7 @@ impl Ingest {
         let catalog = self.store.catalog();
         let catalog = catalog.read();
         for (kind, key, series) in catalog.all() {
-            coverage
-                .kinds
+            Arc::make_mut(&mut coverage.kinds)
                 .entry(kind.clone())
                 .or_insert_with(|| self.units.get(kind).cloned().unwrap_or_default());
             if let Some(area) = &key.area {

@@ -4,8 +4,11 @@ mod config;
 mod ingest;
 pub mod inspect;
 mod job;
+mod pacing;
+pub mod probe;
 mod scan;
 mod serve;
+mod steady;
 mod store;
 mod stream;
 mod stretch;
@@ -27,6 +30,7 @@ use dssp_protocol::subject::Channel;
 use dssp_scatter::Desk;
 use dssp_web::Web;
 pub use stretch::{Stretch, Stretched};
+use tokio_util::sync::CancellationToken;
 
 use crate::{ingest::Ingest, serve::Server, store::Store, watch::Watch, workers::Workers};
 
@@ -39,6 +43,8 @@ pub struct Edge {
     bridges: Vec<Bridge>,
     queries: Tasks,
     writer: Tasks,
+    /// Tells the writer to commit without waiting, as the edge is stopping.
+    hurry: CancellationToken,
     _web: Option<Web>,
     #[cfg(test)]
     workers: Arc<Workers>,
@@ -46,7 +52,12 @@ pub struct Edge {
 
 impl Edge {
     /// Takes readings from when this returns, whether or not the gateway can be reached.
-    pub async fn start(config: &EdgeConfig) -> Result<Self> {
+    #[inline(never)]
+    pub fn start(config: &EdgeConfig) -> dssp_broker::Boxed<'_, Result<Self>> {
+        Box::pin(Self::open(config))
+    }
+
+    async fn open(config: &EdgeConfig) -> Result<Self> {
         let access = config
             .gateway
             .as_ref()
@@ -65,7 +76,8 @@ impl Edge {
             |(number, bridge)| Bridge::start(bridge, &format!("dssp-{store_id}-{number}"), intake.clone());
         let bridges = config.bridge.iter().enumerate().map(bridge).collect::<Result<_>>()?;
         let (mut writer, mut queries) = (Tasks::default(), Tasks::default());
-        writer.spawn_graceful(|stopping| ingest.run(deliveries, stopping));
+        let hurry = CancellationToken::new();
+        writer.spawn_graceful(|stopping| ingest.run(deliveries, hurry.clone(), stopping));
 
         let workers = Workers::new(config);
         let handler = Arc::new(Server {
@@ -90,6 +102,7 @@ impl Edge {
             bridges,
             queries,
             writer,
+            hurry,
             _web,
             #[cfg(test)]
             workers,
@@ -102,6 +115,7 @@ impl Edge {
 
     /// Finishes the work in flight, then seals the store and gives freed space back.
     pub async fn stop(self) {
+        self.hurry.cancel();
         let bridges = async {
             for bridge in self.bridges {
                 bridge.stop().await;

@@ -16,7 +16,7 @@ use parking_lot::Mutex;
 use rusqlite::Connection;
 use tokio::sync::oneshot;
 
-use crate::{EdgeConfig, store::FORMAT};
+use crate::{EdgeConfig, store};
 
 /// The mean execution time is reported after this many subtasks, and follows about as many.
 const EXECUTION_SAMPLES: u32 = 32;
@@ -57,12 +57,7 @@ impl Worker {
     pub(crate) fn db(&mut self) -> Result<&Connection> {
         let db = match (self.db.take(), &self.pool) {
             (Some(db), _) => db,
-            (None, pool) => {
-                let db = FORMAT.read(pool.as_ref().map_or("".as_ref(), |pool| &pool.store))?;
-                // The system caches the file already, and an edge has little memory.
-                db.execute_batch("PRAGMA cache_size = -512")?;
-                db
-            }
+            (None, pool) => store::reader(pool.as_ref().map_or("".as_ref(), |pool| &pool.store))?,
         };
         Ok(self.db.insert(db))
     }

@@ -1,5 +1,7 @@
 //! What a domain's operator does, whether or not the gateway is running.
 
+use std::collections::BTreeMap;
+
 use anyhow::{Result, ensure};
 use dssp_broker::nats::{
     Key, PublicKey, User, authorization,
@@ -15,10 +17,15 @@ use dssp_protocol::{
     subject::Channel,
 };
 use dssp_schemas::{Area, BuyerName, Kind, Name, ServiceName, Time};
+use dssp_slo::sizing::Capacity;
 use rusqlite::Connection;
 use serde::Serialize;
 
-use crate::{GatewayConfig, store::FORMAT};
+use crate::{
+    GatewayConfig,
+    quote::{demand_on, unsold},
+    store::FORMAT,
+};
 
 const GATEWAY: &str = "_gateway";
 
@@ -154,13 +161,33 @@ impl<'a> Admin<'a> {
             let state = row
                 .get::<_, Option<bool>>(1)?
                 .map_or("never seen", |up| if up && running { "up" } else { "down" });
-            let (areas, kinds) = (coverage.areas.into_keys().collect(), coverage.kinds.into_keys().collect());
+            let (areas, kinds) =
+                (coverage.areas.into_keys().collect(), coverage.kinds.keys().cloned().collect());
             Ok(EdgeStatus { name: parsed(row, 0)?, state, areas, kinds, workers, max_workers })
         })?;
         let contract =
             |row: &rusqlite::Row<'_>| Ok(ContractStatus { committed: row.get(0)?, contract: json(row, 1)? });
         let contracts = rows(&self.db, "SELECT committed, body FROM contracts ORDER BY rowid", [], contract)?;
         Ok(Status { running, edges, contracts, requests: requests(&self.db)? })
+    }
+
+    /// Each enrolled edge, with what the contracts in force take of it.
+    pub fn capacities(&self) -> Result<BTreeMap<Name, Capacity>> {
+        let sql = "SELECT party, ifnull(coverage, 'null'), ifnull(load, 'null') FROM members LEFT JOIN edges ON name = party";
+        let mut edges: Vec<(Name, Option<Coverage>, Capacity)> = rows(&self.db, sql, [], |row| {
+            Ok((parsed(row, 0)?, json(row, 1)?, unsold(self.config, json::<Option<Load>>(row, 2)?.as_ref())))
+        })?;
+        for Contract { terms, .. } in
+            rows(&self.db, "SELECT body FROM contracts WHERE committed", [], |row| json(row, 0))?
+        {
+            let is_sold =
+                |coverage: &Coverage| coverage.areas.keys().any(|area| area.is_within(&terms.areas));
+            let touched =
+                Vec::from_iter(edges.iter_mut().filter(|edge| edge.1.as_ref().is_some_and(is_sold)));
+            let demand = demand_on(touched.len(), &terms);
+            touched.into_iter().for_each(|(.., capacity)| capacity.sold.extend(demand));
+        }
+        Ok(edges.into_iter().map(|(name, _, capacity)| (name, capacity)).collect())
     }
 
     pub fn usage(&self, since: Option<Time>) -> Result<Vec<Usage>> {

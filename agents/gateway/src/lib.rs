@@ -68,7 +68,12 @@ pub struct Gateway {
 
 impl Gateway {
     /// Starts the domain's bus, and goes on trying to reach the federation's.
-    pub async fn start(config: &GatewayConfig) -> Result<Self> {
+    #[inline(never)]
+    pub fn start(config: &GatewayConfig) -> dssp_broker::Boxed<'_, Result<Self>> {
+        Box::pin(Self::open(config))
+    }
+
+    async fn open(config: &GatewayConfig) -> Result<Self> {
         let federation = config.federation.open(&Name::from(&config.name))?;
         let path = config.store.clone();
         let (_lock, db, members) = blocking(move || {

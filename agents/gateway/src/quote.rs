@@ -3,14 +3,14 @@
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use dssp_protocol::{
-    Scope,
+    Load, Scope,
     market::{Contract, RATES, Terms, Verdict},
 };
-use dssp_schemas::{BuyerName, Name, ServiceName};
+use dssp_schemas::{BuyerName, Name, ServiceName, Span};
 use dssp_slo::sizing::{Capacity, Demand};
 
 use crate::{
-    Shared,
+    GatewayConfig, Shared,
     roster::{Edge, Touched},
 };
 
@@ -24,8 +24,26 @@ const MARGIN: f64 = 0.95;
 /// The edges that some terms touch, and what the terms ask of each if they have limits.
 fn demand(shared: &Shared, terms: &Terms) -> (Vec<Touched>, Option<Demand>) {
     let touched = shared.roster.touched_by(&Scope { areas: terms.areas.clone(), tiles: None });
-    let (budget, percentile, edges) = (terms.budget.duration(), terms.percentile, touched.len());
-    (touched, terms.rate.map(|rate| Demand { rate, budget, percentile, edges }))
+    let demand = demand_on(touched.len(), terms);
+    (touched, demand)
+}
+
+pub(crate) fn demand_on(edges: usize, terms: &Terms) -> Option<Demand> {
+    terms.rate.map(|rate| Demand {
+        rate,
+        budget: terms.budget.duration(),
+        percentile: terms.percentile,
+        edges,
+    })
+}
+
+/// An edge of which nothing is sold, by its last heartbeat.
+pub(crate) fn unsold(config: &GatewayConfig, load: Option<&Load>) -> Capacity {
+    Capacity {
+        execution: load.and_then(|load| load.execution).map_or(config.assumed_execution(), Span::duration),
+        max_workers: load.map_or(1, |load| load.max_workers.max(1)),
+        sold: Vec::new(),
+    }
 }
 
 /// Every edge, with what `contracts` have taken of it.
@@ -34,14 +52,7 @@ pub(crate) fn capacities<'a>(
     contracts: impl Iterator<Item = &'a Arc<Contract>>,
 ) -> BTreeMap<Name, (Arc<Edge>, Capacity)> {
     let empty = |edge: Arc<Edge>| {
-        let load = edge.peer.view().load;
-        let measured = load.as_ref().and_then(|load| load.execution).map(|span| span.duration());
-        let execution = measured.unwrap_or(shared.config.assumed_execution());
-        let capacity = Capacity {
-            execution,
-            max_workers: load.map_or(1, |load| load.max_workers.max(1)),
-            sold: Vec::new(),
-        };
+        let capacity = unsold(&shared.config, edge.peer.view().load.as_deref());
         (edge.name.clone(), (edge, capacity))
     };
     let mut all: BTreeMap<_, _> = shared.roster.all().into_iter().map(empty).collect();

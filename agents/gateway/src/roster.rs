@@ -165,14 +165,14 @@ fn combine<'a>(config: &GatewayConfig, edges: impl Iterator<Item = &'a Coverage>
     let mut all = Coverage { grid: config.grid(), ..Coverage::default() };
     for edge in edges {
         all.add_areas(edge);
-        all.kinds.extend(edge.kinds.clone());
+        Arc::make_mut(&mut all.kinds).extend(BTreeMap::clone(&edge.kinds));
     }
     if let Some(offered) = &config.kinds {
         let unit = |kind: &dssp_schemas::Kind| {
             let declared = config.units.get(kind).or(all.kinds.get(kind)).map(String::as_str);
             Some((kind.clone(), kind.built_in_unit().or(declared)?.to_owned()))
         };
-        all.kinds = offered.iter().filter_map(unit).collect();
+        all.kinds = Arc::new(offered.iter().filter_map(unit).collect());
     }
     all
 }

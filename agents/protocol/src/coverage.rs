@@ -1,6 +1,9 @@
 //! What a party has sensors for, and which part of that a call asks about.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use dssp_schemas::{Area, Kind};
 use serde::{Deserialize, Serialize};
@@ -86,7 +89,7 @@ pub struct Cell(i32, i32);
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Coverage {
     /// Each with its unit.
-    pub kinds: BTreeMap<Kind, String>,
+    pub kinds: Arc<BTreeMap<Kind, String>>,
     pub grid: Grid,
     /// Each with the cells that its sensors are known to lie in.
     pub areas: BTreeMap<Area, BTreeSet<Cell>>,
@@ -108,6 +111,13 @@ impl Coverage {
 
     /// What a call about `areas` and `region` asks of this party, and the areas that it touches.
     pub fn select(&self, areas: &[Area], region: Option<&Region>) -> (Scope, Vec<Area>) {
+        let (tiles, touched) = self.touch(areas, region);
+        // A domain hears only of the areas that concern it.
+        let concerns = |asked: &&Area| touched.iter().any(|area| asked.covers(area));
+        (Scope { areas: areas.iter().filter(concerns).cloned().collect(), tiles }, touched)
+    }
+
+    pub(crate) fn touch(&self, areas: &[Area], region: Option<&Region>) -> (Option<Tiles>, Vec<Area>) {
         let mut tiles = region.map(|_| Tiles { grid: self.grid, cells: BTreeSet::new() });
         let mut touched = Vec::new();
         for (area, cells) in self.areas.iter().filter(|(area, _)| area.is_within(areas)) {
@@ -121,9 +131,7 @@ impl Coverage {
             }
             touched.push(area.clone());
         }
-        // A domain hears only of the areas that concern it.
-        let concerns = |asked: &&Area| touched.iter().any(|area| asked.covers(area));
-        (Scope { areas: areas.iter().filter(concerns).cloned().collect(), tiles }, touched)
+        (tiles, touched)
     }
 
     /// The areas of an edge that `scope` touches.

@@ -1,13 +1,13 @@
 //! The control plane: offers, negotiation, contracts, services and usage.
 
-use std::{collections::BTreeMap, fmt, str::FromStr};
+use std::{collections::BTreeMap, fmt, str::FromStr, sync::Arc};
 
 use dssp_schemas::{
     Area, BuyerName, DomainName, Kind, Name, Percentile, Place, ServiceName, Slo, Span, Time,
 };
 use serde::{Deserialize, Serialize};
 
-use crate::{Coverage, Replicas, is_label};
+use crate::{Coverage, Region, Replicas, is_label};
 
 /// The rates that a contract may name, in tasks a second.
 pub const RATES: std::ops::RangeInclusive<f64> = 0.0001..=1e6;
@@ -192,12 +192,27 @@ pub struct Search {
     pub place: Option<Place>,
 }
 
+impl Search {
+    /// The domains whose offers match.
+    pub fn among(&self, offers: &BTreeMap<DomainName, Coverage>) -> Vec<Found> {
+        let region = self.place.as_ref().map(Region::new);
+        let offering = offers
+            .iter()
+            .filter(|(_, offer)| self.kind.as_ref().is_none_or(|kind| offer.kinds.contains_key(kind)));
+        let found = offering.filter_map(|(domain, offer)| {
+            let (_, areas) = offer.touch(&self.areas, region.as_ref());
+            (!areas.is_empty()).then(|| Found { domain: domain.clone(), kinds: offer.kinds.clone(), areas })
+        });
+        found.collect()
+    }
+}
+
 /// A domain that matches a [`Search`].
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Found {
     pub domain: DomainName,
     /// Each with its unit.
-    pub kinds: BTreeMap<Kind, String>,
+    pub kinds: Arc<BTreeMap<Kind, String>>,
     /// Those of its areas that match.
     pub areas: Vec<Area>,
 }

@@ -153,7 +153,11 @@ impl Run {
     }
 
     pub fn weight(&self) -> usize {
-        self.key_weight() + (0..self.times.len()).map(|row| self.row_weight(row)).sum::<usize>()
+        self.key_weight()
+            + match &self.cells {
+                Cells::Values(values) => values.len() * self.row_weight(0),
+                Cells::Summaries(all) => (0..all.len()).map(|row| self.row_weight(row)).sum(),
+            }
     }
 
     /// How many readings are behind the rows.

@@ -100,7 +100,9 @@ impl Plan {
         let plausible = |value: &f64| value.abs() <= MAX_VALUE;
         let cells_fit = match (&run.cells, self.grouping) {
             (Cells::Values(values), None) => {
-                let in_range = |range: &Range<i64>| run.times.iter().all(|time| range.contains(time));
+                let in_range = |range: &Range<i64>| {
+                    run.times.first().into_iter().chain(run.times.last()).all(|time| range.contains(time))
+                };
                 values.len() == rows
                     && values.iter().all(plausible)
                     && run.times.is_sorted()

@@ -41,7 +41,12 @@ pub struct Registry {
 
 impl Registry {
     /// `bound` is the address of a bus that this process keeps.
-    pub async fn start(config: &RegistryConfig, bound: Option<SocketAddr>) -> Result<Self> {
+    #[inline(never)]
+    pub fn start(config: &RegistryConfig, bound: Option<SocketAddr>) -> dssp_broker::Boxed<'_, Result<Self>> {
+        Box::pin(Self::open(config, bound))
+    }
+
+    async fn open(config: &RegistryConfig, bound: Option<SocketAddr>) -> Result<Self> {
         let bus = match (&config.bus, &config.federation, &config.mirror) {
             (Some(bus), ..) => {
                 let (party, key) = admin::identity(config)?;

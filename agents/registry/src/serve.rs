@@ -15,7 +15,7 @@ use dssp_broker::{
 };
 use dssp_files::database::{parsed, rows};
 use dssp_protocol::{
-    Region, decode, encode,
+    decode, encode,
     market::{Found, Pools, Request, Response, Search, Service},
     subject,
 };
@@ -103,15 +103,7 @@ impl Directory {
     fn discover(&self, search: &Search) -> Result<Vec<Found>> {
         search.place.as_ref().map(dssp_schemas::Place::check).transpose()?;
         ensure!(search.areas.len() <= 1000, "a search may name 1,000 areas");
-        let (offers, region) = (self.offers.read(), search.place.as_ref().map(Region::new));
-        let offering = offers
-            .iter()
-            .filter(|(_, offer)| search.kind.as_ref().is_none_or(|kind| offer.kinds.contains_key(kind)));
-        let found = offering.filter_map(|(domain, offer)| {
-            let (_, areas) = offer.select(&search.areas, region.as_ref());
-            (!areas.is_empty()).then(|| Found { domain: domain.clone(), kinds: offer.kinds.clone(), areas })
-        });
-        Ok(found.collect())
+        Ok(search.among(&self.offers.read()))
     }
 
     /// `may_write` is whether it came on the subject that schedulers and mirrors cannot use.

@@ -207,7 +207,9 @@ impl<H: Handler> Shift<'_, H> {
                     let id = ended.map_or_else(|error| error.id(), |(id, ())| id);
                     self.subjects.remove(&id).map(|subject| self.open.remove(&subject));
                 }
-                () = stopping.cancelled(), if work.is_some() => work = None,
+                () = stopping.cancelled(), if work.is_some() => for request in self.connection.close(work.take()).await? {
+                    self.accept(request).await;
+                },
                 Some(request) = async { Some(work.as_mut()?.next().await) } => self.accept(request?).await,
                 message = flow.next() => self.steer(&message?).await?,
                 Ok(()) = self.coverage.changed() => {

@@ -147,6 +147,13 @@ impl Merger {
             out => {
                 let rival = self.heads.peek().map(|head| &head.0.0).filter(|rival| rival.key == run.key);
                 self.weight += run.row_weight(from);
+                if let (None, Cells::Values(_)) = (rival, &run.cells) {
+                    let more = bytes
+                        .saturating_sub(self.weight)
+                        .div_ceil(run.row_weight(from))
+                        .min(run.times.len() - to);
+                    (to, self.weight) = (to + more, self.weight + more * run.row_weight(from));
+                }
                 while to < run.times.len()
                     && self.weight < bytes
                     && rival.is_none_or(|rival| within(order, run, to) < rival.within)

@@ -94,7 +94,9 @@ impl Front<'_> {
                 Some(ended) = self.running.join_next_with_id() => {
                     self.ids.remove(&ended.map_or_else(|error| error.id(), |(id, ())| id));
                 }
-                () = self.stopping.cancelled(), if queries.is_some() => queries = None,
+                () = self.stopping.cancelled(), if queries.is_some() => for query in connection.close(queries.take()).await? {
+                    self.accept(&query).await;
+                },
                 message = fetches.next() => self.fetch(&message?).await?,
                 Some(message) = async { Some(queries.as_mut()?.next().await) } => self.accept(&message?).await,
                 message = cancellations.next() => {

@@ -10,6 +10,7 @@ mod pools;
 mod run;
 mod standing;
 mod watch;
+mod write;
 
 use std::{
     path::{Path, PathBuf},
@@ -110,7 +111,12 @@ pub struct Scheduler {
 
 impl Scheduler {
     /// It takes queries once it has its pools, from its store or from the registry.
-    pub async fn start(config: &SchedulerConfig) -> Result<Self> {
+    #[inline(never)]
+    pub fn start(config: &SchedulerConfig) -> dssp_broker::Boxed<'_, Result<Self>> {
+        Box::pin(Self::open(config))
+    }
+
+    async fn open(config: &SchedulerConfig) -> Result<Self> {
         let (bus, path) = (config.federation.open(&(&config.buyer).into())?, config.store.clone());
         let (_lock, db) = blocking(move || Ok((Lock::take(&path)?, FORMAT.open(&path)?))).await?;
         let pools = PoolCache::load(&db, &config.buyer, &bus)?;

@@ -3,19 +3,19 @@
 use std::collections::VecDeque;
 
 use dssp_protocol::{Cells, Key, Run, Summary};
-use dssp_schemas::{Aggregate, Answer, Encoding, Query, Row, Time};
+use dssp_schemas::{Answer, Encoding, Query, Row};
 
-use crate::run::Running;
+use crate::{run::Running, write::Writer};
 
-/// How much to merge at a time, in the runs' own packed bytes.
+/// How much to merge between yields, in the runs' own packed bytes. Columns are little more than copied.
 const MERGE_BYTES: usize = 32 << 10;
+const MERGE_COLUMN_BYTES: usize = 256 << 10;
 
 /// A query's rows, as its app wants them written.
 pub(crate) struct Rows {
     pub running: Running,
-    encoding: Encoding,
-    aggregates: Vec<Aggregate>,
-    bucketed: bool,
+    writer: Writer,
+    merge_bytes: usize,
     /// An aggregate with no groups has its one row even when there is no data.
     owes_row: bool,
     runs: VecDeque<Run>,
@@ -24,9 +24,16 @@ pub(crate) struct Rows {
 
 impl Rows {
     pub(crate) fn new(running: Running, query: &Query, encoding: Encoding) -> Self {
-        let (aggregates, bucketed) = (query.aggregate.clone(), query.bucket.is_some());
-        let owes_row = !aggregates.is_empty() && !bucketed && query.by.is_none();
-        Self { running, encoding, aggregates, bucketed, owes_row, runs: VecDeque::new(), next: 0 }
+        let owes_row = !query.aggregate.is_empty() && query.bucket.is_none() && query.by.is_none();
+        let merge_bytes = if query.columns { MERGE_COLUMN_BYTES } else { MERGE_BYTES };
+        Self {
+            running,
+            writer: Writer::new(query, encoding),
+            merge_bytes,
+            owes_row,
+            runs: VecDeque::new(),
+            next: 0,
+        }
     }
 
     pub(crate) fn is_done(&self) -> bool {
@@ -36,7 +43,7 @@ impl Rows {
     /// Whether there is a row to come, which is then at hand.
     async fn has_row(&mut self, yielding: bool) -> bool {
         while self.runs.is_empty() && !self.is_done() {
-            self.runs = self.running.next(MERGE_BYTES).await.into();
+            self.runs = self.running.next(self.merge_bytes).await.into();
             if std::mem::take(&mut self.owes_row) && self.runs.is_empty() {
                 let cells = Cells::Summaries(vec![Summary::default()]);
                 self.runs.push_back(Run { key: Key::default(), times: vec![0], cells });
@@ -49,25 +56,20 @@ impl Rows {
         !self.runs.is_empty()
     }
 
-    fn step(&mut self) {
-        self.next += 1;
-        if self.next == self.runs[0].times.len() {
-            self.runs.pop_front();
-            self.next = 0;
-        }
+    /// Moves on to a row of the first run. Gives whether that run is used up.
+    fn step(&mut self, next: usize) -> bool {
+        let used_up = self.runs.pop_front_if(|run| next == run.times.len()).is_some();
+        self.next = if used_up { 0 } else { next };
+        used_up
     }
 
     /// The next rows, written out in at most `limit` bytes.
     pub(crate) async fn page(&mut self, limit: usize) -> Vec<u8> {
         let mut page = Vec::new();
         while self.has_row(!page.is_empty()).await {
-            let row = self.encoding.encode(&self.row(&self.runs[0]));
-            if !page.is_empty() && page.len() + row.len() >= limit {
+            if !self.step(self.writer.fill(&mut page, limit, &self.runs[0], self.next)) {
                 break;
             }
-            page.extend((self.encoding == Encoding::Json && !page.is_empty()).then_some(b','));
-            page.extend(row);
-            self.step();
         }
         page
     }
@@ -76,25 +78,10 @@ impl Rows {
     pub(crate) async fn take(&mut self, most: usize) -> Vec<Row> {
         let mut rows = Vec::new();
         while self.has_row(!rows.is_empty()).await && rows.len() < most {
-            rows.push(self.row(&self.runs[0]));
-            self.step();
+            rows.push(self.writer.row(&self.runs[0], self.next));
+            self.step(self.next + 1);
         }
         rows
-    }
-
-    fn row(&self, run: &Run) -> Row {
-        let (mut row, time) = (Row::default(), Time::from_micros(run.times[self.next]));
-        (row.domain, row.area) = (run.key.domain.clone(), run.key.area.clone());
-        row.sensor = run.key.sensor.as_deref().map(str::to_owned);
-        match &run.cells {
-            Cells::Values(values) => (row.time, row.value) = (Some(time), Some(values[self.next])),
-            Cells::Summaries(all) => {
-                row.time = self.bucketed.then_some(time);
-                row.aggregates =
-                    self.aggregates.iter().map(|name| (*name, all[self.next].get(*name))).collect();
-            }
-        }
-        row
     }
 }
 

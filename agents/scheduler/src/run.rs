@@ -50,6 +50,7 @@ pub(crate) struct Running {
     explain: bool,
     arrived: Instant,
     planned: Instant,
+    dispatched: Instant,
     trace: Option<Trace>,
 }
 
@@ -136,6 +137,7 @@ impl Running {
             explain: query.explain,
             arrived,
             planned,
+            dispatched: Instant::now(),
             trace,
         })
     }
@@ -218,6 +220,7 @@ impl Running {
         answer.explain = self.explain.then(|| {
             let mut explain = Explain::default();
             (explain.fan_out, explain.plan_ms) = (counted.len(), milliseconds(self.planned - self.arrived));
+            explain.dispatch_ms = milliseconds(self.dispatched - self.planned);
             explain.merge_ms = milliseconds(
                 counted.iter().map(|(.., outcome)| outcome.ended.elapsed()).min().unwrap_or_default(),
             );

@@ -64,6 +64,13 @@ impl Capacity {
         }
     }
 
+    /// The cores that what is sold keeps busy, with the headroom that its budgets need.
+    pub fn cores_needed(&self) -> f64 {
+        let (workers, headroom) =
+            (self.workers_needed() as f64, self.service_rate() - self.rate_per_worker(None));
+        ((self.sold_rate() + workers * headroom) / self.service_rate()).min(workers)
+    }
+
     /// The highest rate that can still be sold at `demand`'s budget. Zero if none can.
     pub fn spare_rate(&self, demand: &Demand) -> f64 {
         (self.max_workers as f64 * self.rate_per_worker(Some(demand)) - self.sold_rate()).max(0.0)

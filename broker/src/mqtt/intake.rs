@@ -51,10 +51,15 @@ pub struct Delivery {
     pub arrival: Arrival,
     pub received: Time,
     receipt: oneshot::Sender<Option<String>>,
-    _room: OwnedSemaphorePermit,
+    room: OwnedSemaphorePermit,
 }
 
 impl Delivery {
+    /// The bytes that it counts for while it waits.
+    pub fn size(&self) -> usize {
+        self.room.num_permits()
+    }
+
     /// Lets the acknowledgement go, with why the message was rejected if it was.
     /// A delivery that is dropped instead is never acknowledged.
     pub fn committed(self, rejected: Option<String>) {
@@ -88,8 +93,8 @@ impl Intake {
         };
         let (received, (receipt, waiting)) = (Time::now(), oneshot::channel());
         let share = (size + BYTES_OF_OVERHEAD).min(WAITING_BYTES) as u32;
-        if let Ok(_room) = self.room.clone().acquire_many_owned(share).await {
-            let _ = self.sender.send(Delivery { arrival, received, receipt, _room });
+        if let Ok(room) = self.room.clone().acquire_many_owned(share).await {
+            let _ = self.sender.send(Delivery { arrival, received, receipt, room });
         }
         waiting
     }

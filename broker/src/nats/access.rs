@@ -10,11 +10,15 @@ use anyhow::{Context, Result, ensure};
 use async_nats::ServerAddr;
 use dssp_files::config::{anchor, anchor_all, quote};
 use dssp_schemas::Name;
+use futures_util::{StreamExt, stream::FuturesUnordered};
 use serde::Deserialize;
 use tokio_rustls::rustls::ClientConfig;
 
 use super::{Connection, Key, LinkError};
 use crate::Trouble;
+
+/// How long one server of a cluster has to itself, before the next is tried beside it.
+const HEAD_START: Duration = Duration::from_millis(250);
 
 /// The config table that says where a bus is and who we are on it.
 #[derive(Debug, Clone, Deserialize)]
@@ -74,6 +78,11 @@ impl Access {
         self.url.split(',').map(server).collect()
     }
 
+    /// Whether it names a server on loopback.
+    pub fn is_local(&self) -> bool {
+        self.servers().iter().flatten().any(|server| crate::is_loopback(server.host()))
+    }
+
     /// Reads the key and certificates.
     pub fn open(&self, party: &Name) -> Result<Bus> {
         self.open_with(party, Key::load(&self.seed_file)?)
@@ -104,17 +113,20 @@ impl Bus {
         &self.0.party
     }
 
-    /// Tries each server once, from a random one.
+    /// Tries each server once, from a random one. One that is silent does not hold up the next.
     pub async fn connect(&self) -> Result<Connection, LinkError> {
         let servers = &self.0.servers;
-        let mut failure = LinkError::Closed;
-        for server in servers.iter().cycle().skip(fastrand::usize(..servers.len())).take(servers.len()) {
-            match Connection::open(&self.0, server).await {
-                Ok(connection) => return Ok(connection),
-                Err(error) => failure = error,
+        let mut untried = servers.iter().cycle().skip(fastrand::usize(..servers.len())).take(servers.len());
+        let (mut failure, mut attempts) = (LinkError::Closed, FuturesUnordered::new());
+        loop {
+            attempts.extend(untried.next().map(|server| Connection::open(&self.0, server)));
+            match tokio::time::timeout(HEAD_START, attempts.next()).await {
+                Ok(Some(Ok(connection))) => return Ok(connection),
+                Ok(Some(Err(error))) => failure = error,
+                Ok(None) => return Err(failure),
+                Err(_still_waiting) => {}
             }
         }
-        Err(failure)
     }
 
     /// Tries for ever, and says why it is waiting.

@@ -21,7 +21,7 @@ use dssp_protocol::{
     market::{Request, Response},
 };
 use dssp_schemas::{Name, subject};
-use futures_util::StreamExt;
+use futures_util::{FutureExt, StreamExt};
 use tokio_util::sync::CancellationToken;
 
 use super::{PublicKey, access::Target};
@@ -255,6 +255,15 @@ impl Connection {
         let mut echo = self.subscribe(&subject).await?;
         self.publish(subject, Bytes::new()).await?;
         tokio::time::timeout(PATIENCE, echo.next()).await.map_err(|_| LinkError::TimedOut)?.map(drop)
+    }
+
+    /// Ends a subscription, and gives the messages that the server had sent it by then.
+    pub async fn close(&self, subscription: Option<Subscription>) -> Result<Vec<Inbound>, LinkError> {
+        self.barrier().await?;
+        let Some(Subscription(mut messages)) = subscription else { return Ok(Vec::new()) };
+        Ok(std::iter::from_fn(|| tokio::task::unconstrained(messages.next()).now_or_never()?)
+            .map(Inbound)
+            .collect())
     }
 
     /// A fresh subject in this party's own inbox.

@@ -60,7 +60,16 @@ impl Block {
 
     pub(super) fn readings(&self, db: &Connection) -> Result<(Vec<i64>, Vec<f64>)> {
         let count = self.summary.count;
-        self.read(db, |[times, values, _]| Ok((unpack(times, count)?, unpack(values, count)?)))
+        self.read(db, |[times, values, _]| {
+            let (times, values): (Vec<i64>, Vec<f64>) = (unpack(times, count)?, unpack(values, count)?);
+            // The columns hold differences, so most damage shows at their ends.
+            let ends = (times.first(), times.last(), values.last());
+            ensure!(
+                ends == (Some(&self.first), Some(&self.last.0), Some(&self.last.1)),
+                "it does not match its summary"
+            );
+            Ok((times, values))
+        })
     }
 
     pub(super) fn stored(&self, db: &Connection) -> Result<Vec<Stored>> {

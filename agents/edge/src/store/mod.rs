@@ -155,6 +155,14 @@ impl Store {
     }
 }
 
+/// A worker's connection.
+pub(crate) fn reader(path: &Path) -> Result<Connection> {
+    let db = FORMAT.read(path)?;
+    // The system caches the file already, and an edge has little memory.
+    db.execute_batch("PRAGMA cache_size = -512")?;
+    Ok(db)
+}
+
 /// One unchanging view, until it is dropped.
 pub(crate) fn snapshot(db: &Connection) -> rusqlite::Result<rusqlite::Transaction<'_>> {
     rusqlite::Transaction::new_unchecked(db, rusqlite::TransactionBehavior::Deferred)

@@ -11,7 +11,7 @@ use dssp_sim::{
 use dssp_slo::queue::PolicyName;
 use futures_util::future::try_join_all;
 
-use crate::rig::{Rig, Setup};
+use super::rig::{Rig, Setup};
 
 const POLICIES: [PolicyName; 4] =
     [PolicyName::Fifo, PolicyName::Priority, PolicyName::Edfq, PolicyName::Triage];

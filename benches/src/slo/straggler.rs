@@ -9,7 +9,7 @@ use anyhow::Result;
 use dssp_sim::plot::Panel;
 use futures_util::future::try_join_all;
 
-use crate::rig::Setup;
+use super::rig::Setup;
 
 const RATE: f64 = 5.0;
 const QUERIES: usize = 3000;

@@ -10,7 +10,7 @@ use dssp_load::{Ending, Sample};
 use dssp_sim::plot::{Line, Panel};
 use futures_util::future::try_join;
 
-use crate::rig::{Rig, Setup};
+use super::rig::{Rig, Setup};
 
 /// The testbed's fastest edge, a third of whose time is used.
 const WORKLOAD: &str = "

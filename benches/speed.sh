@@ -1,0 +1,12 @@
+#!/usr/bin/env bash
+# Builds DSSP and measures it beside its peers, in about 15 minutes. Arguments choose parts: see --help.
+# It needs Linux, and Debian's victoria-metrics, influxdb and mosquitto.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+export PATH="$PATH:/usr/sbin"
+for peer in victoria-metrics influxd mosquitto; do
+    command -v $peer >/dev/null || { echo "$peer is missing: apt-get install victoria-metrics influxdb mosquitto" >&2; exit 1; }
+done
+cargo build --locked --release -p dssp -p dssp-bench
+built=${CARGO_TARGET_DIR:-target}/release
+exec "$built/dssp-bench" speed "$built/dssp" "$@"
