@@ -9,4 +9,6 @@ for peer in victoria-metrics influxd mosquitto; do
 done
 cargo build --locked --release -p dssp -p dssp-bench
 built=${CARGO_TARGET_DIR:-target}/release
-exec "$built/dssp-bench" speed "$built/dssp" "$@"
+# Where /tmp is in memory, a commit there would cost nothing.
+mkdir -p "$built/tmp"
+TMPDIR=$(realpath "$built/tmp") exec "$built/dssp-bench" speed "$built/dssp" "$@"

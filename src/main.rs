@@ -1,7 +1,9 @@
 //! The `dssp` command: arguments, output and wiring.
 
+mod demo;
+mod discover;
+mod keys;
 mod load;
-mod market;
 mod output;
 mod place;
 mod process;
@@ -9,10 +11,12 @@ mod publish;
 mod query;
 mod results;
 mod roles;
+mod service;
 mod sim;
-mod site;
 mod standing;
 mod tail;
+mod up;
+mod usage;
 
 use std::{path::PathBuf, process::ExitCode};
 
@@ -39,9 +43,9 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Run four domains of eight edges with simulated sensors, and query them
-    Demo(site::Demo),
+    Demo(demo::Demo),
     /// Run a whole federation on this machine, from a site file
-    Up(site::Up),
+    Up(up::Up),
     /// Send a log file, this machine's sensor devices, or simulated sensors over MQTT
     Publish(publish::Publish),
     /// Ask a service for readings or aggregates, once or as a standing query
@@ -51,11 +55,11 @@ enum Command {
     /// List, change and cancel standing queries
     Standing(standing::Manage),
     /// Find the domains that offer a kind in an area or place
-    Discover(market::Discover),
+    Discover(discover::Discover),
     /// Create, change and end a buyer's services
-    Service(market::Services),
+    Service(service::Services),
     /// Show what a buyer has used and what it costs, by both sides' meters
-    Usage(market::Usage),
+    Usage(usage::Usage),
     /// Simulate a workload, and find each queue policy's highest rate that meets every SLO
     Sim(sim::Sim),
     /// Send a workload to a deployment, and compare each class's tail with its SLO
@@ -71,9 +75,9 @@ enum Command {
     /// Set up and run the registry and the federation's bus, and enrol parties
     Registry(roles::registry::RegistryRole),
     /// Make a TLS certificate for a server, signed by a local authority
-    Cert(roles::Cert),
+    Cert(keys::Cert),
     /// Print the public half of a key
-    Key(roles::ShowKey),
+    Key(keys::ShowKey),
     /// Print the path of the nats-server that DSSP runs, installing one if there is none
     NatsPath,
     /// Print the script that completes commands in a shell
@@ -138,7 +142,15 @@ fn main() -> ExitCode {
     let json = log_format.is_some_and(|format| format == "json");
     let quiet = matches!(command, Command::Demo(_) | Command::Up(_));
     process::prepare(log.unwrap_or(if quiet { tracing::Level::WARN } else { tracing::Level::INFO }), json);
-    let outcome = tokio::runtime::Runtime::new().map_err(Into::into).and_then(|runtime| {
+    let is_role = matches!(
+        command,
+        Command::Up(_)
+            | Command::Edge(_)
+            | Command::Gateway(_)
+            | Command::Scheduler(_)
+            | Command::Registry(_)
+    );
+    let outcome = process::runtime(is_role).map_err(Into::into).and_then(|runtime| {
         let outcome = runtime.block_on(run(command));
         runtime.shutdown_timeout(std::time::Duration::from_secs(2));
         outcome

@@ -1,10 +1,13 @@
-//! The process itself: its log, its limit on open files, and the signals that stop it.
+//! The process itself: its log, its threads, its limit on open files, and the signals that stop it.
 
 use std::io::IsTerminal;
 
 use anyhow::Result;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::{
+    runtime::{Builder, Runtime},
+    signal::unix::{Signal, SignalKind, signal},
+};
 use tracing::Level;
 use tracing_subscriber::{Layer, filter::Targets, layer::SubscriberExt, util::SubscriberInitExt};
 
@@ -32,6 +35,20 @@ pub(crate) fn prepare(level: Level, json: bool) {
     };
     if !wanted.iter().any(raise) {
         tracing::debug!("cannot raise the limit on open files");
+    }
+}
+
+/// On a small machine a role has one async thread, and leaves the other cores to SQLite and nats-server.
+/// That also sends its messages in batches, where tokio's pool of threads would write each at once.
+/// Other commands need the pool, as they block on their output.
+pub(crate) fn runtime(is_role: bool) -> std::io::Result<Runtime> {
+    // Once a block this large has been freed, glibc keeps twice as much for reuse. Otherwise it gives
+    // each answer's buffers back to the system, and faults them in again for the next.
+    drop(std::hint::black_box(Vec::<u8>::with_capacity(1 << 20)));
+    let is_small = std::thread::available_parallelism().is_ok_and(|cores| cores.get() <= 4);
+    match is_role && is_small && std::env::var_os("TOKIO_WORKER_THREADS").is_none() {
+        true => Builder::new_current_thread().enable_all().build(),
+        false => Runtime::new(),
     }
 }
 

@@ -33,6 +33,9 @@ enum Experiment {
     Straggler,
     /// DSSP beside VictoriaMetrics, InfluxDB, Mosquitto, SQLite and a bare relay
     Speed(speed::Speed),
+    /// Keeps one core from sleeping
+    #[command(hide = true)]
+    Spin,
 }
 
 #[tokio::main]
@@ -45,6 +48,9 @@ async fn main() -> Result<()> {
         Experiment::Testbed(scale) => testbed::policies(&scale, seed).await?,
         Experiment::Overload(scale) => testbed::overload(&scale, seed).await?,
         Experiment::Speed(speed) => return speed.run(seed).await,
+        Experiment::Spin => loop {
+            std::hint::spin_loop();
+        },
         Experiment::Slowdown => slowdown::run(seed).await?,
         Experiment::Straggler => straggler::run(seed).await?,
     };

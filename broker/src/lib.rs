@@ -1,11 +1,15 @@
 //! Internal to DSSP. MQTT in, embedded or bridged, and NATS: links, server config and supervision.
 
+mod blocking;
 pub mod mqtt;
 pub mod nats;
 mod tasks;
 pub mod tls;
+mod trouble;
 
-pub use tasks::{Boxed, Owned, SharedStore, Tasks, Trouble, blocking, last_orders};
+pub use blocking::{SharedStore, blocking};
+pub use tasks::{Boxed, Owned, Tasks, last_orders};
+pub use trouble::Trouble;
 
 /// Whether a host name or address is this machine's loopback.
 fn is_loopback(host: &str) -> bool {

@@ -1,7 +1,5 @@
 //! Ownership of background work.
 
-use std::fmt::Display;
-
 use tokio::task::JoinSet;
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 use tracing::Instrument;
@@ -54,56 +52,4 @@ impl Tasks {
 pub async fn last_orders(stopping: &CancellationToken) {
     stopping.cancelled().await;
     tokio::time::sleep(std::time::Duration::from_secs(5)).await;
-}
-
-/// Runs file or database work off the async threads.
-pub async fn blocking<T: Send + 'static>(
-    work: impl FnOnce() -> anyhow::Result<T> + Send + 'static,
-) -> anyhow::Result<T> {
-    let span = tracing::Span::current();
-    tokio::task::spawn_blocking(move || span.in_scope(work)).await?
-}
-
-/// A store that async tasks share.
-#[derive(Clone)]
-pub struct SharedStore(std::sync::Arc<parking_lot::Mutex<rusqlite::Connection>>);
-
-impl SharedStore {
-    pub fn new(db: rusqlite::Connection) -> Self {
-        Self(std::sync::Arc::new(db.into()))
-    }
-
-    /// Runs `work` alone, off the async threads.
-    pub async fn with<T: Send + 'static>(
-        &self,
-        work: impl FnOnce(&mut rusqlite::Connection) -> anyhow::Result<T> + Send + 'static,
-    ) -> anyhow::Result<T> {
-        let db = self.0.clone();
-        blocking(move || work(&mut db.lock())).await
-    }
-}
-
-/// Logs a lasting fault once, and again only when it changes or clears.
-#[derive(Debug, Default)]
-pub struct Trouble(Option<String>);
-
-impl Trouble {
-    pub fn report(&mut self, fault: impl Display) {
-        let fault = format!("{fault:#}");
-        if self.0.as_ref() != Some(&fault) {
-            tracing::warn!("{fault}");
-            self.0 = Some(fault);
-        }
-    }
-
-    pub fn clear(&mut self, news: impl Display) {
-        if self.0.take().is_some() {
-            tracing::info!("{news}");
-        }
-    }
-
-    /// Reports a failure, or forgets the last one.
-    pub fn check<T>(&mut self, result: anyhow::Result<T>) -> Option<T> {
-        result.inspect(|_| self.0 = None).map_err(|error| self.report(error)).ok()
-    }
 }

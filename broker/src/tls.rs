@@ -38,7 +38,7 @@ fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
 }
 
 /// Trusts the authority in `ca_file`, or else the system's.
-pub fn client(ca_file: Option<&Path>) -> Result<ClientConfig> {
+pub(crate) fn client(ca_file: Option<&Path>) -> Result<ClientConfig> {
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(match ca_file {
         Some(path) => certificates(path)?,

@@ -22,6 +22,13 @@ pub(crate) fn no_answer(why: impl std::fmt::Display) -> Answer {
     Error::new(Code::NO_ANSWER, why).into()
 }
 
+pub(crate) fn unanswered(error: LinkError) -> Error {
+    match error {
+        LinkError::TooLarge { .. } => Error::new(Code::BAD_QUERY, error),
+        _ => Error::new(Code::NO_ANSWER, format_args!("no scheduler answered: {error}")),
+    }
+}
+
 /// The messages of one result. All but the last have the status `more`.
 pub struct Pages {
     client: Client,
@@ -176,8 +183,7 @@ impl Pages {
             Ok(reply) if reply.is_no_responders() => client.no_scheduler().into(),
             Ok(reply) => decode(reply.payload())
                 .unwrap_or_else(|why| no_answer(format_args!("the answer is malformed: {why}"))),
-            Err(error @ LinkError::TooLarge { .. }) => Error::new(Code::BAD_QUERY, error).into(),
-            Err(error) => no_answer(format_args!("no scheduler answered: {error}")),
+            Err(error) => unanswered(error).into(),
         }
     }
 }

@@ -43,8 +43,7 @@ impl Client {
                     |_| Error::new(Code::NO_ANSWER, format_args!("the reply is malformed: {why}"));
                 decode::<Refusal>(reply.payload()).map_or_else(malformed, |refusal| refusal.error)
             }),
-            Err(error @ LinkError::TooLarge { .. }) => Err(Error::new(Code::BAD_QUERY, error)),
-            Err(error) => Err(Error::new(Code::NO_ANSWER, format_args!("no scheduler answered: {error}"))),
+            Err(error) => Err(crate::query::unanswered(error)),
         }
     }
 

@@ -144,6 +144,8 @@ fn connect(path: &Path, mode: OpenFlags) -> rusqlite::Result<Connection> {
     let db = Connection::open_with_flags(path, mode | OpenFlags::SQLITE_OPEN_NO_MUTEX)?;
     db.busy_timeout(Duration::from_secs(10))?;
     db.set_prepared_statement_cache_capacity(32);
+    // Or SQLite would plan a statement afresh for each new value of its parameters.
+    db.set_db_config(rusqlite::config::DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
     Ok(db)
 }
 
@@ -155,11 +157,6 @@ pub fn meta<T: types::FromSql>(db: &Connection, key: &str) -> rusqlite::Result<O
 /// Sets a value in the `meta` table.
 pub fn set_meta(db: &Connection, key: &str, value: impl types::ToSql) -> rusqlite::Result<()> {
     db.prepare_cached("INSERT OR REPLACE INTO meta VALUES (?, ?)")?.execute((key, value)).map(drop)
-}
-
-/// A number that changes whenever another connection commits.
-pub fn data_version(db: &Connection) -> rusqlite::Result<i64> {
-    db.prepare_cached("PRAGMA data_version")?.query_row([], |row| row.get(0))
 }
 
 /// A text column, parsed.

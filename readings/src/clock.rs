@@ -27,7 +27,7 @@ pub(crate) enum Stamp {
 }
 
 /// Microseconds from a count since 1970, in the unit that its size implies: s, ms, µs or ns.
-pub fn from_epoch(count: i128) -> Option<i64> {
+pub(crate) fn from_epoch(count: i128) -> Option<i64> {
     let micros = match count.unsigned_abs() {
         0..100_000_000_000 => count * 1_000_000,
         100_000_000_000..100_000_000_000_000 => count * 1000,
@@ -37,8 +37,8 @@ pub fn from_epoch(count: i128) -> Option<i64> {
     micros.try_into().ok()
 }
 
-/// As [`from_epoch`], for a count with a fraction.
-pub fn from_epoch_float(count: f64) -> Option<i64> {
+/// As `from_epoch`, for a count with a fraction.
+pub(crate) fn from_epoch_float(count: f64) -> Option<i64> {
     let unit = from_epoch(count as i128).filter(|_| count.is_finite())?;
     let step = if count.abs() < 1e11 {
         1e6
@@ -50,7 +50,7 @@ pub fn from_epoch_float(count: f64) -> Option<i64> {
     unit.checked_add((count.fract() * step).round() as i64)
 }
 
-/// As [`from_epoch`], for a count written as text.
+/// As `from_epoch`, for a count written as text.
 pub fn from_epoch_text(text: &str) -> Option<i64> {
     text.parse().ok().map_or_else(|| from_epoch_float(text.parse().ok()?), from_epoch)
 }

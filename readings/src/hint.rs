@@ -36,7 +36,7 @@ pub(crate) fn read(topic: &str, payload: &Value, vocabulary: &Vocabulary) -> Opt
     let matters = |(topic, kind, unit): &(String, Option<Kind>, &str)| {
         let names_kind = |level: &str| matches!(vocabulary.identify(level), Named::Quantity(_));
         is_topic(topic)
-            && (1..=32).contains(&unit.len())
+            && (1..=dssp_protocol::MAX_UNIT).contains(&unit.len())
             && (kind.is_some() || unit::is_known(unit) || topic.rsplit('/').take(2).any(names_kind))
     };
     Some(

@@ -6,7 +6,7 @@
 
 pub mod clock;
 mod family;
-mod filter;
+
 mod hint;
 mod influx;
 mod leaf;
@@ -23,13 +23,13 @@ mod tree;
 pub mod unit;
 mod vocabulary;
 
-pub use filter::{TopicFilter, is_topic};
+use dssp_protocol::{TopicFilter, is_topic};
 pub use hint::Hint;
 pub use native::topic_for;
 pub use outcome::{Outcome, Reading, Reject, When};
 pub use reader::Reader;
 pub use rule::{KindConfig, Rule};
-pub use vocabulary::{Named, Quantity, Vocabulary};
+pub use vocabulary::{Named, Quantity, Vocabulary, listed};
 
 #[cfg(test)]
 mod tests;

@@ -17,7 +17,7 @@ pub fn is_in_pascals(sent: f64) -> bool {
 }
 
 /// Whether a value in its kind's unit could be real. One that is not is more likely in another unit.
-pub fn is_possible(kind: &Kind, value: f64) -> bool {
+pub(crate) fn is_possible(kind: &Kind, value: f64) -> bool {
     let range = match kind.as_str() {
         "temperature" => -273.15..=3000.0,
         "humidity" | "soil_moisture" => 0.0..=110.0,

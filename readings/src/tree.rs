@@ -197,7 +197,7 @@ impl<'a, F: FnMut(&Leaf<'_>)> Walk<'a, F> {
         }
         if !self.route.display_units {
             let stated = |(key, value): &(Value, Value)| {
-                let unit = value.as_text().filter(|unit| unit.len() <= 32)?;
+                let unit = value.as_text().filter(|unit| unit.len() <= dssp_protocol::MAX_UNIT)?;
                 Some((self.vocabulary.unit_key(key.as_text()?)?, unit.to_owned()))
             };
             self.units_by_kind.extend(entries.iter().filter_map(stated).take(16));
@@ -221,11 +221,15 @@ impl<'a, F: FnMut(&Leaf<'_>)> Walk<'a, F> {
             };
             // One `unit` beside several quantities belongs to whichever it fits.
             let context = Context { stamp, unit: unit.filter(|_| is_value(&key)) };
-            let shared = unit.filter(|unit| unit.len() <= 32 && context.unit.is_none()).and_then(|unit| {
-                let crate::Named::Quantity(quantity) = self.vocabulary.identify(&key) else { return None };
-                crate::unit::Conversion::between(unit, self.vocabulary.unit_of(&quantity.kind))?;
-                Some((quantity.kind, unit.to_owned()))
-            });
+            let shared = unit
+                .filter(|unit| unit.len() <= dssp_protocol::MAX_UNIT && context.unit.is_none())
+                .and_then(|unit| {
+                    let crate::Named::Quantity(quantity) = self.vocabulary.identify(&key) else {
+                        return None;
+                    };
+                    crate::unit::Conversion::between(unit, self.vocabulary.unit_of(&quantity.kind))?;
+                    Some((quantity.kind, unit.to_owned()))
+                });
             let depth = self.units_by_kind.len();
             self.units_by_kind.extend(shared);
             self.descend(key, name, |walk| walk.walk(value, rest, context, false));

@@ -93,7 +93,7 @@ impl Conversion {
         })
     }
 
-    pub fn changes_values(self) -> bool {
+    pub(crate) fn changes_values(self) -> bool {
         self != Self::NONE
     }
 

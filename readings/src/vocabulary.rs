@@ -69,8 +69,9 @@ const FILLERS: &str = "\
     measurement measurements payload reading readings rel relative sensor sensordatavalues smp state v \
     val value values";
 
-fn listed(list: &str, word: &str) -> bool {
-    list.split(' ').any(|entry| entry == word)
+/// Whether `word` is one of the words of `list`.
+pub fn listed(list: &str, word: &str) -> bool {
+    list.split_ascii_whitespace().any(|entry| entry == word)
 }
 
 /// Lower-case words, split at punctuation, at a rise in case, and between letters and digits.
@@ -159,7 +160,10 @@ impl Vocabulary {
         ensure!(declared.len() <= 200, "at most 200 kinds may be declared");
         let mut this = Self::default();
         for KindConfig { name, unit } in declared {
-            ensure!(dssp_protocol::is_label(unit, 32), "the unit of `{name}` may have 32 bytes, on one line");
+            ensure!(
+                dssp_protocol::is_label(unit, dssp_protocol::MAX_UNIT),
+                "the unit of `{name}` may have 32 bytes, on one line"
+            );
             let known = this.units.entry(name.clone()).or_insert_with(|| unit.clone());
             ensure!(known == unit, "the kind `{name}` already has the unit {known:?}");
             // Ahead of built-in phrases of its length, so that the operator's meaning wins.

@@ -33,14 +33,14 @@ mod answer;
 mod area;
 mod column;
 mod condition;
-#[cfg(test)]
-mod contract;
 mod encoding;
 mod name;
 mod place;
 mod query;
 mod row;
 mod slo;
+#[cfg(test)]
+mod spec;
 mod standing;
 pub mod subject;
 mod time;

@@ -100,6 +100,9 @@ impl<'de> Deserialize<'de> for Row {
                         },
                     }
                 }
+                if row.times.len() != row.values.len() {
+                    return Err(de::Error::custom("`times` and `values` differ in length"));
+                }
                 Ok(row)
             }
         }

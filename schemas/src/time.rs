@@ -86,6 +86,12 @@ impl FromStr for Span {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
+        // Every task's headers have two of these.
+        let digits =
+            text.strip_suffix("us").filter(|digits| digits.bytes().all(|byte| byte.is_ascii_digit()));
+        if let Some(Ok(micros @ 1..=LONGEST)) = digits.map(str::parse) {
+            return Ok(Self(micros));
+        }
         let refuse = |why: &str| Invalid::new("duration", text, why);
         let micros = (text.trim().parse::<jiff::Span>())
             .and_then(|span| span.to_duration(SpanRelativeTo::days_are_24_hours()))
@@ -104,7 +110,11 @@ impl fmt::Display for Span {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let units = [(DAY, "d"), (DAY / 24, "h"), (60_000_000, "m"), (1_000_000, "s"), (1000, "ms")];
         let (size, unit) = units.into_iter().find(|(size, _)| self.0 % size == 0).unwrap_or((1, "us"));
-        f.pad(&format!("{}{unit}", self.0 / size))
+        if f.width().is_some() {
+            f.pad(&format!("{}{unit}", self.0 / size))
+        } else {
+            write!(f, "{}{unit}", self.0 / size)
+        }
     }
 }
 

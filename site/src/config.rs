@@ -186,7 +186,7 @@ impl SiteConfig {
     }
 
     /// The edge that `name` stands for, as `domain/edge`, in a site whose files are in `state`.
-    pub fn edge(&self, name: &str, state: &Path) -> Result<EdgeConfig> {
+    pub(crate) fn edge(&self, name: &str, state: &Path) -> Result<EdgeConfig> {
         let mut all = BTreeMap::new();
         for domain in &self.domain {
             all.extend(

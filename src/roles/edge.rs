@@ -10,7 +10,7 @@ use anyhow::{Context, Result, bail};
 use clap::{Args, Subcommand};
 use dssp_broker::mqtt::{ListenerConfig, Users};
 use dssp_edge::{Edge, EdgeConfig};
-use dssp_readings::TopicFilter;
+use dssp_protocol::TopicFilter;
 use dssp_schemas::{Area, Name};
 use dssp_site::{Site, init};
 

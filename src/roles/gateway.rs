@@ -18,9 +18,10 @@ use dssp_web::HttpConfig;
 
 use super::{DOMAIN_BUS, FEDERATION, Http, OwnBus, Trust, introduce, report_added, report_revoked};
 use crate::{
-    market::{COUNTS, counts_cells, terms_cells},
     output::{FormatArg, line, note, row, some, table},
     process::Stop,
+    service::terms_cells,
+    usage::{COUNTS, counts_cells},
 };
 
 #[derive(Args)]

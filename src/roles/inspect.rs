@@ -99,7 +99,7 @@ pub(super) fn explain(
         io::stdin().take(MAX_PAYLOAD as u64 + 1).read_to_end(&mut bytes)?;
     }
     ensure!(bytes.len() <= MAX_PAYLOAD, "an edge refuses a payload of more than {MAX_PAYLOAD} bytes");
-    ensure!(dssp_readings::is_topic(topic), "a topic has 1 to 1,024 bytes, and no `+` or `#`");
+    ensure!(dssp_protocol::is_topic(topic), "a topic has 1 to 1,024 bytes, and no `+` or `#`");
     let mut reader = config.map_or_else(|| Reader::new(&[], &[]), EdgeConfig::reader)?;
     if let Some(store) = config.map(EdgeConfig::store).filter(|store| store.exists()) {
         reader.recall(Snapshot::open(&store)?.hints()?);

@@ -14,7 +14,7 @@ use std::{
 
 use anyhow::Result;
 use clap::Args;
-use dssp_broker::nats::{Access, BusConfig, Key, PublicKey, members::Member};
+use dssp_broker::nats::{Access, BusConfig, PublicKey, members::Member};
 use dssp_schemas::Name;
 use dssp_site::init::companion;
 
@@ -133,40 +133,4 @@ fn report_revoked(removed: &[Member], applied: bool) {
 
 fn unless_applied(applied: bool) -> &'static str {
     if applied { "" } else { "; this takes effect when the NATS server next starts or reloads" }
-}
-
-#[derive(Args)]
-pub(crate) struct Cert {
-    /// The host names and IP addresses that clients will use; loopback is always included
-    hosts: Vec<String>,
-    /// Where the authority is, or is to be made
-    #[arg(long, default_value = "certs")]
-    dir: PathBuf,
-    /// The name of the certificate's files
-    #[arg(long, default_value = "server")]
-    name: Name,
-}
-
-impl Cert {
-    pub(crate) fn run(mut self) -> Result<()> {
-        self.hosts.extend(["localhost", "127.0.0.1", "::1"].map(str::to_owned));
-        let issued = dssp_broker::tls::issue(&self.dir, &self.name, &self.hosts)?;
-        let [ca, cert, key] =
-            [&issued.ca_file, &issued.cert_file, &issued.key_file].map(|path| path.display());
-        line(format_args!(
-            "For the server: --cert-file {cert} --key-file {key}\nFor its clients: --ca-file {ca}"
-        ))
-    }
-}
-
-#[derive(Args)]
-pub(crate) struct ShowKey {
-    /// A seed file, which ends in .nk
-    file: PathBuf,
-}
-
-impl ShowKey {
-    pub(crate) fn run(self) -> Result<()> {
-        line(Key::load(&self.file)?.public())
-    }
 }

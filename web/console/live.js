@@ -15,6 +15,7 @@ function add(id, line) {
 }
 
 function brief(row) {
+  if (row.values) return `${subject(row)} ${number(row.values.at(-1))} (the last of ${row.values.length})`;
   const figures = Object.entries(row).filter(([name]) => !KEYS.has(name));
   const shown = figures.map(([name, value]) => (figures.length > 1 ? `${name} ${number(value)}` : number(value)));
   return [subject(row), shown.join(", ")].join(" ").trim();

@@ -20,7 +20,7 @@ use tokio_util::sync::CancellationToken;
 use crate::{
     EdgeConfig,
     pacing::Pacing,
-    steady::SteadyClock,
+    retention_clock::RetentionClock,
     store::{Entry, Store},
 };
 
@@ -69,7 +69,7 @@ pub(crate) struct Ingest {
     waiting: Vec<Delivery>,
     entries: Vec<Entry>,
     pacing: Pacing,
-    clock: SteadyClock,
+    clock: RetentionClock,
     next_upkeep: Instant,
     commit_trouble: Trouble,
     upkeep_trouble: Trouble,
@@ -92,7 +92,7 @@ impl Ingest {
             waiting: Vec::new(),
             entries: Vec::new(),
             pacing: Pacing::new(config.commit_interval.map_or(Duration::ZERO, Span::duration)),
-            clock: SteadyClock::default(),
+            clock: RetentionClock::default(),
             next_upkeep: Instant::now(),
             commit_trouble: Trouble::default(),
             upkeep_trouble: Trouble::default(),

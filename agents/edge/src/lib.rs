@@ -4,15 +4,15 @@ mod config;
 mod ingest;
 pub mod inspect;
 mod job;
+mod monitor;
 mod pacing;
 pub mod probe;
+mod retention_clock;
 mod scan;
 mod serve;
-mod steady;
 mod store;
 mod stream;
 mod stretch;
-mod watch;
 mod workers;
 
 use std::{
@@ -32,7 +32,7 @@ use dssp_web::Web;
 pub use stretch::{Stretch, Stretched};
 use tokio_util::sync::CancellationToken;
 
-use crate::{ingest::Ingest, serve::Server, store::Store, watch::Watch, workers::Workers};
+use crate::{ingest::Ingest, monitor::Monitor, serve::Server, store::Store, workers::Workers};
 
 /// Subtasks beyond this many at once are refused as overloaded.
 const MAX_SUBTASKS: usize = 4096;
@@ -87,14 +87,14 @@ impl Edge {
             tallies,
             stretch: config.stretch.clone(),
         });
-        let watch = Arc::new(Watch { server: handler.clone(), linked: false.into() });
-        let _web = Web::start(config.http.as_ref(), watch.clone()).await?;
+        let monitor = Arc::new(Monitor { server: handler.clone(), linked: false.into() });
+        let _web = Web::start(config.http.as_ref(), monitor.clone()).await?;
         let desk =
             Desk { channel: Channel::domain(&config.name), handler, coverage, max_calls: MAX_SUBTASKS };
         queries.spawn_graceful(|stopping| async move {
             while let Some(connection) = stopping.run_until_cancelled(bus.connect_patiently()).await {
-                desk.serve(&connection, &stopping, || watch.linked.store(true, Ordering::Relaxed)).await;
-                watch.linked.store(false, Ordering::Relaxed);
+                desk.serve(&connection, &stopping, || monitor.linked.store(true, Ordering::Relaxed)).await;
+                monitor.linked.store(false, Ordering::Relaxed);
             }
         });
         Ok(Self {

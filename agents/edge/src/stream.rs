@@ -15,7 +15,7 @@ use rusqlite::Connection;
 
 use crate::{
     scan::select,
-    store::{Catalog, Earliest, snapshot},
+    store::{Catalog, Earliest, order, snapshot},
 };
 
 pub(crate) struct Catchup {
@@ -71,7 +71,7 @@ impl Catchup {
             }
         }
         let mut found = std::mem::take(&mut self.earliest.found);
-        found.sort_by(|a, b| (a.0, a.1.0).cmp(&(b.0, b.1.0)).then(a.1.1.total_cmp(&b.1.1)));
+        found.sort_by(|a, b| a.0.cmp(&b.0).then(order(&a.1, &b.1)));
         let run = |readings: &[(i64, (i64, f64), i64)]| {
             let (times, values) = readings.iter().map(|reading| reading.1).unzip();
             Some(Run { key: self.keys.remove(&readings[0].0)?, times, cells: Cells::Values(values) })

@@ -134,7 +134,10 @@ impl Config for GatewayConfig {
             .map(Grid::from_degrees)
             .transpose()
             .map_err(|why| anyhow!("`location_precision`: {why}"))?;
-        ensure!(self.units.values().all(|unit| is_label(unit, 32)), "a unit may have 32 bytes");
+        ensure!(
+            self.units.values().all(|unit| is_label(unit, dssp_protocol::MAX_UNIT)),
+            "a unit may have 32 bytes"
+        );
         self.policy.check().context("in [policy]")?;
         for (buyer, policy) in &self.buyer {
             policy.check().with_context(|| format!("in [buyer.{buyer}]"))?;

@@ -5,6 +5,7 @@ mod book;
 mod buyers;
 mod config;
 mod deal;
+mod monitor;
 mod places;
 mod privacy;
 mod quote;
@@ -13,7 +14,6 @@ mod roster;
 mod store;
 mod subtasks;
 mod task;
-mod watch;
 
 use std::{
     sync::{
@@ -36,7 +36,7 @@ use dssp_slo::Admission;
 use dssp_web::{Page, Web};
 use parking_lot::Mutex;
 
-use crate::{book::Book, buyers::Buyers, registrar::Registrar, roster::Roster, watch::Watch};
+use crate::{book::Book, buyers::Buyers, monitor::Monitor, registrar::Registrar, roster::Roster};
 
 /// What the parts of a gateway share.
 struct Shared {
@@ -51,7 +51,7 @@ struct Shared {
     buyers: Buyers,
     meter: Meter,
     admission: Mutex<Admission>,
-    watch: Watch,
+    monitor: Monitor,
     /// Whether proposals can be heard.
     dealing: AtomicBool,
 }
@@ -98,7 +98,7 @@ impl Gateway {
             buyers: Buyers::new(Lanes::new(federation.clone())),
             meter: Meter::new(store),
             admission: Mutex::default(),
-            watch: Watch::default(),
+            monitor: Monitor::default(),
             dealing: AtomicBool::new(false),
         });
         shared.roster.refresh(&shared).await?;
@@ -107,7 +107,7 @@ impl Gateway {
             config.http.as_ref(),
             shared.clone(),
             Some(Page::Domain),
-            watch::routes(shared.clone()),
+            monitor::routes(shared.clone()),
         )
         .await?;
         let mut tasks = Tasks::default();

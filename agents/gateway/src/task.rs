@@ -55,14 +55,14 @@ struct Tally<'a> {
 impl Drop for Tally<'_> {
     fn drop(&mut self) {
         self.shared.meter.served(self.contract, self.readings, self.met);
-        self.shared.watch.served(self.contract, self.met, self.arrived.elapsed());
+        self.shared.monitor.served(self.contract, self.met, self.arrived.elapsed());
     }
 }
 
 impl Handler for Counter {
     async fn call(self: Arc<Self>, request: Inbound, reply: Reply) -> Result<(), Gone> {
         match self.admit(&request, reply.arrived()).await {
-            Ok(admitted) => self.serve(admitted, reply).await,
+            Ok(admitted) => self.serve(admitted.into(), reply).await,
             Err(refusal) => reply.finish(Vec::new(), refusal.into()).await,
         }
     }
@@ -80,14 +80,14 @@ impl Counter {
         let task: Task = decode(request.payload()).map_err(malformed)?;
         let asked = TaskBudget::read(|name| request.header(name)).map_err(malformed)?;
         let mut standing = shared.book.standing(&self.buyer, service, &task.contract);
-        if matches!(standing, Standing::Reserved) && shared.registrar.settle(shared).await.is_ok() {
+        if matches!(standing, Standing::Reserved) && Box::pin(shared.registrar.settle(shared)).await.is_ok() {
             standing = shared.book.standing(&self.buyer, service, &task.contract);
         }
         match standing {
             Standing::Contract(contract) if shared.config.stance(&self.buyer).serve => {
                 self.check(task, asked, &contract, arrived).await.inspect_err(|refusal| {
                     shared.meter.refused(&contract);
-                    shared.watch.refused(&contract, &refusal.code);
+                    shared.monitor.refused(&contract, &refusal.code);
                 })
             }
             _ => Err(Error::new(Code::NO_CONTRACT, "the domain holds no contract for this service")),
@@ -167,9 +167,9 @@ impl Counter {
         Ok(Admitted { task, asked, contract: contract.clone(), share, min_sensors, subtasks, misfits, place })
     }
 
-    async fn serve(&self, mut admitted: Admitted, mut reply: Reply) -> Result<(), Gone> {
+    async fn serve(&self, mut admitted: Box<Admitted>, mut reply: Reply) -> Result<(), Gone> {
         let mut place = admitted.place.take();
-        let Admitted { task, asked, contract, min_sensors, subtasks, misfits, .. } = &admitted;
+        let Admitted { task, asked, contract, min_sensors, subtasks, misfits, .. } = &*admitted;
         let mut tally =
             Tally { shared: &self.shared, contract, readings: 0, met: false, arrived: reply.arrived() };
         let mut gather = self.dispatch(&admitted, place.as_ref(), &reply).await;

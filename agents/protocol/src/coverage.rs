@@ -98,7 +98,7 @@ pub struct Coverage {
 impl Coverage {
     /// Whether a peer's coverage is safe to keep and show.
     pub fn is_sound(&self) -> bool {
-        self.kinds.values().all(|unit| is_label(unit, 32))
+        self.kinds.values().all(|unit| is_label(unit, crate::MAX_UNIT))
     }
 
     /// Adds an edge's areas, with its exact locations rounded to this grid.

@@ -12,6 +12,7 @@ mod rows;
 mod sketch;
 pub mod stream;
 pub mod subject;
+mod topic;
 mod trace;
 mod work;
 
@@ -23,11 +24,14 @@ pub use replicas::Replicas;
 pub use rows::{Cells, Key, Run, Summary};
 use serde::{Serialize, de::DeserializeOwned};
 pub use sketch::Sketch;
+pub use topic::{TopicFilter, is_topic};
 pub use trace::Trace;
 pub use work::{Chunk, End, Flow, Gap, Grouping, Order, Pace, Plan, Presence, Subtask, Task};
 
 /// The longest sensor name, in bytes.
 pub const MAX_SENSOR_NAME: usize = 256;
+/// The longest unit, in bytes.
+pub const MAX_UNIT: usize = 32;
 /// The largest magnitude of a reading, so that no sum can overflow.
 pub const MAX_VALUE: f64 = 1e15;
 

@@ -82,7 +82,7 @@ impl Contract {
     pub fn is_sound(&self) -> bool {
         self.terms.is_sound()
             && (0.0..=1e12).contains(&self.price)
-            && is_label(&self.unit, 32)
+            && is_label(&self.unit, crate::MAX_UNIT)
             && is_label(&self.currency, 16)
     }
 }

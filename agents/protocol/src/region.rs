@@ -35,7 +35,7 @@ impl Region {
     }
 
     /// Whether any point of the box `[west, south, east, north]` lies in the place.
-    pub fn touches(&self, bounds: [f64; 4]) -> bool {
+    pub(crate) fn touches(&self, bounds: [f64; 4]) -> bool {
         let [west, south, east, north] = bounds;
         match self.0 {
             Shape::Circle { lat, lon, radius_m } => distance_to_box(lat, lon, bounds) <= radius_m,

@@ -59,8 +59,9 @@ impl Summary {
         let mut summary = Self { count: values.len() as u64, ..Self::default() };
         for value in values {
             summary.add(*value);
-            summary.min = summary.min.min(*value);
-            summary.max = summary.max.max(*value);
+            // No reading is NaN, which `min` and `max` spend time on.
+            summary.min = if *value < summary.min { *value } else { summary.min };
+            summary.max = if *value > summary.max { *value } else { summary.max };
         }
         summary
     }

@@ -75,7 +75,7 @@ impl Sketch {
     }
 
     /// The reading of this rank, counting from 1, or the middle of its bin.
-    pub fn at_rank(&self, rank: u64) -> Option<f64> {
+    pub(crate) fn at_rank(&self, rank: u64) -> Option<f64> {
         let mut seen = 0u64;
         let (bin, _) = self.bins.iter().find(|(_, count)| {
             seen = seen.saturating_add(*count);

@@ -104,7 +104,7 @@ impl Plan {
                     run.times.first().into_iter().chain(run.times.last()).all(|time| range.contains(time))
                 };
                 values.len() == rows
-                    && values.iter().all(plausible)
+                    && values.iter().fold(true, |all, value| all & plausible(value))
                     && run.times.is_sorted()
                     && self.range.as_ref().map_or(rows == 1, in_range)
             }

@@ -243,7 +243,8 @@ impl<H: Handler> Shift<'_, H> {
             let _ = reply.refuse(Code::OVERLOADED, "too many calls are in progress; try again shortly").await;
             return;
         }
-        let call = self.desk.handler.clone().call(request, reply);
+        // Its kilobytes would otherwise be copied by each layer of the spawn, and again when it ends.
+        let call = Box::pin(self.desk.handler.clone().call(request, reply));
         let task = self.running.spawn(async { drop(call.await) }.in_current_span());
         self.subjects.insert(task.id(), subject.clone());
         self.open.insert(subject, Open { credit, task, silent: 0 });

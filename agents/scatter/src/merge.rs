@@ -100,7 +100,7 @@ impl Merger {
     }
 
     /// Whether the merge is waiting for this source.
-    pub fn waits_for(&self, index: usize) -> bool {
+    pub(crate) fn waits_for(&self, index: usize) -> bool {
         !self.sources[index].finished && self.sources[index].chunks.is_empty()
     }
 

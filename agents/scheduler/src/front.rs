@@ -54,13 +54,13 @@ struct Front<'a> {
     ids: HashMap<Id, (QueryId, AbortHandle)>,
 }
 
+pub(crate) fn bad(why: impl std::fmt::Display) -> Error {
+    Error::new(Code::BAD_QUERY, format_args!("{:.400}", why.to_string()))
+}
+
 /// An app's message. An empty one stands for an empty object.
 pub(crate) fn parse<T: DeserializeOwned + Default>(payload: &[u8]) -> Result<T, Error> {
-    if payload.trim_ascii().is_empty() {
-        Ok(T::default())
-    } else {
-        decode(payload).map_err(|why| Error::new(Code::BAD_QUERY, why))
-    }
+    if payload.trim_ascii().is_empty() { Ok(T::default()) } else { decode(payload).map_err(bad) }
 }
 
 /// The query in a message, and its id even if the rest is malformed, so that the error reaches its owner.
@@ -70,9 +70,7 @@ fn read(payload: &[u8]) -> (Option<QueryId>, Result<Query, Error>) {
         id: QueryId,
     }
 
-    match parse::<Query>(payload)
-        .and_then(|query| query.check().map(|()| query).map_err(|why| Error::new(Code::BAD_QUERY, why)))
-    {
+    match parse::<Query>(payload).and_then(|query| query.check().map(|()| query).map_err(bad)) {
         Ok(query) => (query.id.clone(), Ok(query)),
         Err(error) => (decode::<Named>(payload).ok().map(|named| named.id), Err(error)),
     }
@@ -127,7 +125,7 @@ impl Front<'_> {
             id: id.clone(),
             service: service.clone().ok(),
             trace: asked.trace,
-            errors: self.shared.watch.errors.clone(),
+            errors: self.shared.monitor.errors.clone(),
         };
         let (service, query) = match (service, query) {
             (Err(why), _) => return caller.fail(Error::new(Code::UNKNOWN_SERVICE, why)).await,
@@ -146,12 +144,12 @@ impl Front<'_> {
                 .map(|running| Rows::new(running, &query, encoding))
             {
                 Err(error) => caller.fail(error).await,
-                Ok(rows) if published => caller.published(rows, &shared.shelf, &stopping).await,
+                Ok(rows) if published => Box::pin(caller.published(rows, &shared.shelf, &stopping)).await,
                 Ok(rows) if query.chunks => caller.paced(rows, &shared.shelf).await,
                 Ok(rows) => caller.whole(rows).await,
             }
         };
-        let task = self.running.spawn(answer.in_current_span());
+        let task = self.running.spawn(Box::pin(answer).in_current_span());
         self.ids.insert(task.id(), (id, task));
     }
 

@@ -21,6 +21,7 @@ use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::json;
 use tokio::sync::{Mutex, OwnedSemaphorePermit, Semaphore, mpsc};
 
+use crate::front::bad;
 use crate::{Shared, front::parse};
 
 const MAX_FOLLOWERS: usize = 64;
@@ -84,10 +85,6 @@ impl<T: DeserializeOwned + Default> FromRequest<Arc<Api>> for Sent<T> {
     }
 }
 
-fn bad(why: impl std::fmt::Display) -> Error {
-    Error::new(Code::BAD_QUERY, format_args!("{:.400}", why.to_string()))
-}
-
 fn parameters<T: DeserializeOwned>(uri: &Uri) -> Result<T, Error> {
     Parameters::try_from_uri(uri).map(|Parameters(all)| all).map_err(bad)
 }
@@ -99,7 +96,7 @@ pub(crate) fn routes(shared: Arc<Shared>, bus: Bus) -> Router {
     let log = async |App(app), Named(id), uri: Uri| {
         Reply::Ok(json(&app.log(&id, parameters::<ReadLog>(&uri)?.after).await?))
     };
-    let latency = async |State(api): State<Arc<Api>>| json(&api.shared.watch.recent.lock().clone());
+    let latency = async |State(api): State<Arc<Api>>| json(&api.shared.monitor.recent.lock().clone());
     Router::new()
         .route("/v1/services", get(services))
         .route("/v1/services/{service}/query", post(query))

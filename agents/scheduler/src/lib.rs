@@ -4,12 +4,13 @@
 mod deliver;
 mod front;
 mod http;
+mod monitor;
 mod page;
 mod parts;
 mod pools;
 mod run;
 mod standing;
-mod watch;
+mod store;
 mod write;
 
 use std::{
@@ -25,37 +26,13 @@ use dssp_broker::{SharedStore, Tasks, Trouble, blocking, nats::Access};
 use dssp_files::{
     Lock,
     config::{Config, anchor},
-    database::Format,
 };
 use dssp_scatter::meter::Meter;
 use dssp_schemas::BuyerName;
 use dssp_web::{HttpConfig, Page, Web};
 use serde::Deserialize;
 
-use crate::{deliver::Shelf, pools::PoolCache, watch::Watch};
-
-/// The pools are one JSON value in `meta`.
-const VERSION_1: &str = "
-CREATE TABLE usage (
-    day INTEGER, buyer TEXT, service TEXT, domain TEXT, currency TEXT,
-    tasks INTEGER, refused INTEGER, readings REAL, met INTEGER, cost REAL,
-    PRIMARY KEY (day, buyer, service, domain, currency)) WITHOUT ROWID;
-";
-
-/// A standing query has a row in `standing` for each part that changes apart. `chunk` is -1 for a
-/// result as it was published, and counts the chunks of one for which that was a handle.
-const VERSION_2: &str = "
-CREATE TABLE standing (key INTEGER NOT NULL, part TEXT NOT NULL, body BLOB NOT NULL, UNIQUE (key, part));
-CREATE TABLE results (
-    key INTEGER NOT NULL, number INTEGER NOT NULL, chunk INTEGER NOT NULL, body BLOB NOT NULL,
-    UNIQUE (key, number, chunk));
-";
-
-const FORMAT: Format = Format {
-    what: "a scheduler's store",
-    application_id: i32::from_be_bytes(*b"DSSs"),
-    migrations: &[VERSION_1, VERSION_2],
-};
+use crate::{deliver::Shelf, monitor::Monitor, pools::PoolCache, store::FORMAT};
 
 /// A scheduler's config file.
 #[derive(Debug, Clone, Deserialize)]
@@ -91,7 +68,7 @@ struct Shared {
     shelf: Shelf,
     meter: Meter,
     board: standing::Board,
-    watch: Watch,
+    monitor: Monitor,
     listening: AtomicBool,
 }
 
@@ -129,7 +106,7 @@ impl Scheduler {
             shelf: Shelf::new(&config.buyer, &config.store),
             meter: Meter::new(store),
             board,
-            watch: Watch::default(),
+            monitor: Monitor::default(),
             listening: AtomicBool::new(false),
         });
         let api = http::routes(shared.clone(), bus.clone());

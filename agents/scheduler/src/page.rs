@@ -13,7 +13,7 @@ const MERGE_COLUMN_BYTES: usize = 256 << 10;
 
 /// A query's rows, as its app wants them written.
 pub(crate) struct Rows {
-    pub running: Running,
+    pub running: Box<Running>,
     writer: Writer,
     merge_bytes: usize,
     /// An aggregate with no groups has its one row even when there is no data.
@@ -27,7 +27,7 @@ impl Rows {
         let owes_row = !query.aggregate.is_empty() && query.bucket.is_none() && query.by.is_none();
         let merge_bytes = if query.columns { MERGE_COLUMN_BYTES } else { MERGE_BYTES };
         Self {
-            running,
+            running: running.into(),
             writer: Writer::new(query, encoding),
             merge_bytes,
             owes_row,

@@ -123,7 +123,7 @@ impl PoolCache {
         name: &ServiceName,
     ) -> Result<(Arc<Service>, Arc<Snapshot>), Error> {
         if !self.snapshot().services.contains_key(name) {
-            let _ = tokio::time::timeout(Duration::from_secs(1), self.refresh(shared)).await;
+            let _ = tokio::time::timeout(Duration::from_secs(1), Box::pin(self.refresh(shared))).await;
         }
         let pools = self.snapshot();
         let service = pools.services.get(name).cloned().ok_or_else(|| {

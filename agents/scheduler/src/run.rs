@@ -17,8 +17,8 @@ use dssp_slo::task_percentile;
 
 use crate::{
     Shared,
+    monitor::Sample,
     parts::{Part, plan},
-    watch::Sample,
 };
 
 /// When a query arrived, the time that its `last` ends at, and its trace.
@@ -264,7 +264,7 @@ impl Drop for Running {
             tracing::info!(traceparent = %trace, service = %self.service.name, status, latency_ms, "answered a traced query");
         }
         let slo_ms = self.slo.map(|slo| milliseconds(slo.latency.duration()));
-        self.shared.watch.note(Sample {
+        self.shared.monitor.note(Sample {
             time: Time::now(),
             service: self.service.name.clone(),
             status,

@@ -13,6 +13,35 @@ pub(crate) struct Writer {
     columns: bool,
 }
 
+/// Writes times as `Time` does, but works the calendar out only once a minute.
+#[derive(Default)]
+struct Stamps {
+    minute: Option<i64>,
+    text: String,
+}
+
+impl Stamps {
+    fn text(&mut self, micros: i64) -> &str {
+        const MINUTE: i64 = 60_000_000;
+        let micros = Time::from_micros(micros).micros();
+        let (minute, mut rest) = (micros - micros.rem_euclid(MINUTE), micros.rem_euclid(MINUTE));
+        if self.minute.replace(minute) != Some(minute) {
+            self.text = Time::from_micros(minute).to_string();
+        }
+        self.text.truncate("2026-03-14T09:26:".len());
+        for unit in [10_000_000, 1_000_000, 100_000, 10_000, 1000, 100, 10, 1] {
+            if rest == 0 && unit < 1_000_000 {
+                break;
+            }
+            self.text.extend((unit == 100_000).then_some('.'));
+            self.text.push(char::from(b'0' + (rest / unit) as u8));
+            rest %= unit;
+        }
+        self.text.push('Z');
+        &self.text
+    }
+}
+
 fn keyed(run: &Run) -> Row {
     let mut row = Row::default();
     (row.domain, row.area) = (run.key.domain.clone(), run.key.area.clone());
@@ -47,7 +76,7 @@ impl Writer {
     pub(crate) fn fill(&self, page: &mut Vec<u8>, limit: usize, run: &Run, mut next: usize) -> usize {
         let (encoding, is_json) = (self.encoding, self.encoding == Encoding::Json);
         // Readings differ only in their time and value, so the rest of their rows is encoded once.
-        let mut around = None;
+        let (mut around, mut stamps) = (None, Stamps::default());
         while next < run.times.len() {
             let (before, mut to) = (page.len(), next + 1);
             page.extend((is_json && before > 0).then_some(b','));
@@ -63,7 +92,7 @@ impl Writer {
                 Cells::Values(values) => {
                     let [open, key, close] = around.get_or_insert_with(|| self.around(run));
                     page.extend_from_slice(open);
-                    encoding.append(&Time::from_micros(run.times[next]), page);
+                    encoding.append(&stamps.text(run.times[next]), page);
                     page.extend_from_slice(key);
                     encoding.append(&values[next], page);
                     page.extend_from_slice(close);
@@ -96,6 +125,16 @@ mod tests {
     use dssp_schemas::{Answer, Status, decode};
 
     use super::*;
+
+    #[test]
+    fn stamps_read_as_times_do() {
+        let (mut stamps, mut rng, mut time) = (Stamps::default(), fastrand::Rng::with_seed(1), -90_000_000);
+        for _ in 0..5000 {
+            let unit = 10i64.pow(rng.u32(..8));
+            time = (time / unit + rng.i64(0..9)) * unit;
+            assert_eq!(stamps.text(time), Time::from_micros(time).to_string());
+        }
+    }
 
     #[test]
     fn pages_of_rows_or_columns_keep_their_limit_and_hold_every_reading() {

@@ -17,7 +17,7 @@ pub struct Cost {
 
 impl Cost {
     /// What is still to do after `spent`. Work that has overrun is not about to end for that.
-    pub fn left_after(self, spent: Duration) -> Duration {
+    pub(crate) fn left_after(self, spent: Duration) -> Duration {
         self.expected.saturating_sub(spent).max(self.error)
     }
 }

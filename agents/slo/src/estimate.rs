@@ -66,7 +66,7 @@ pub struct Tail(pub(crate) Arc<[f32; GRID]>);
 
 impl Tail {
     /// From the chance of taking longer than each time in seconds.
-    pub fn from_survival(mut survival: impl FnMut(f64) -> f64) -> Self {
+    pub(crate) fn from_survival(mut survival: impl FnMut(f64) -> f64) -> Self {
         // Most of the grid lies below all samples or far above them, where nothing changes.
         let mut last = (0.0, 0.0);
         Self(Arc::new(GRID_TIMES.map(|time| {

@@ -25,11 +25,6 @@ impl Demand {
     fn headroom(&self) -> f64 {
         self.strictness() / self.budget.as_secs_f64()
     }
-
-    /// The longest mean execution time at which one worker meets this demand alone.
-    pub fn affordable_execution(&self) -> Duration {
-        Duration::try_from_secs_f64(1.0 / (self.rate + self.headroom())).unwrap_or(Duration::MAX)
-    }
 }
 
 /// One edge, and what has been sold of it.
@@ -101,7 +96,7 @@ mod tests {
     #[test]
     fn affordable_execution_times_match_the_papers_formula() {
         for (demand, ms) in [(demand(10.0, 500, 99.0, 3), 46.7271), (demand(2.0, 1200, 99.75, 8), 114.6152)] {
-            assert!((demand.affordable_execution().as_secs_f64() * 1e3 - ms).abs() < 1e-4);
+            assert!((1e3 / (demand.rate + demand.headroom()) - ms).abs() < 1e-4);
         }
     }
 

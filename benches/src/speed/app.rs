@@ -11,7 +11,7 @@ use bytes::Bytes;
 use dssp_schemas::{Aggregate, Answer, Encoding, Query, Row, Status, Time, decode};
 use futures_util::future::try_join_all;
 
-use super::{data::Series, median, timed};
+use super::{child::until, data::Series, median, timed};
 
 #[derive(Clone)]
 pub(super) struct App(Client);
@@ -68,6 +68,12 @@ impl App {
             };
             messages.push(self.request(next, Bytes::new()).await?);
         }
+    }
+
+    /// A query that is sent while the tiers start may never be answered.
+    pub(super) async fn until_answered(&self, query: &Query) -> Result<()> {
+        let ask = || tokio::time::timeout(Duration::from_secs(1), self.ask("temperature", query));
+        until("an answer", async || ask().await.is_ok_and(|reply| reply.is_ok())).await
     }
 
     /// The median milliseconds of one query at a time.

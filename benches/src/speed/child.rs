@@ -53,10 +53,13 @@ pub(super) fn bytes_in(path: &Path) -> Result<u64> {
 
 impl Child {
     pub(super) fn start(program: impl AsRef<Path>, arguments: &str, directory: &Path) -> Result<Self> {
-        let mut command = command(&program, arguments, directory);
+        Self::spawn(command(program, arguments, directory))
+    }
+
+    pub(super) fn spawn(mut command: Command) -> Result<Self> {
         let process = command.stdout(Stdio::null()).stderr(Stdio::null()).spawn();
         Ok(Self {
-            process: process.with_context(|| format!("cannot run {}", program.as_ref().display()))?,
+            process: process.with_context(|| format!("cannot run {}", command.get_program().display()))?,
             command,
         })
     }

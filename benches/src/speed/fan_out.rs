@@ -110,7 +110,7 @@ pub(super) async fn run(bench: &Bench) -> Result<()> {
     let (directory, domains) =
         (tempfile::tempdir()?, Vec::from_iter((0..DOMAINS).map(|number| number.to_string())));
     let (servers, relay, mut stand_ins, mut apps) =
-        ([relay::server().await?, relay::server().await?], Relay::new()?, Vec::new(), Vec::new());
+        ([relay::server().await?, relay::server().await?], Relay::new(0)?, Vec::new(), Vec::new());
     for (_, url) in &servers {
         let serve = stand_in(async_nats::connect(url).await?, domains.clone());
         stand_ins.push(Owned::spawn(async { eprintln!("the stand-ins have ended: {:?}", serve.await) }));

@@ -50,7 +50,8 @@ fn reads(seed: u64) -> impl Iterator<Item = Read> {
 #[derive(Clone)]
 enum Side {
     Dssp(App),
-    Victoria(Http),
+    /// With its export's format.
+    Victoria(Http, &'static str),
 }
 
 impl Side {
@@ -61,8 +62,8 @@ impl Side {
                 query.slo = Some(Promise::Within(slo));
                 both(&app, &query).await.map(drop)
             }
-            Self::Victoria(http) => {
-                dssp_broker::blocking(move || http.export("", &areas, &span).map(drop)).await
+            Self::Victoria(http, format) => {
+                dssp_broker::blocking(move || http.export(format, &areas, &span).map(drop)).await
             }
         }
     }
@@ -134,8 +135,11 @@ pub(super) async fn run(bench: &Bench) -> Result<()> {
             );
         }
     }
-    let theirs = Side::Victoria(victoria.http.clone()).highest_rate(bench.seed, 100.0).await?;
-    let ours = Side::Dssp(site.app.clone()).highest_rate(bench.seed, 2.0 * theirs).await?;
-    report("The paper's mix on 4 × 8", "/s", ours, "VictoriaMetrics, JSON", theirs);
+    let json = Side::Victoria(victoria.http.clone(), "").highest_rate(bench.seed, 60.0).await?;
+    let native = Side::Victoria(victoria.http.clone(), "/native").highest_rate(bench.seed, 1000.0).await?;
+    let ours = Side::Dssp(site.app.clone()).highest_rate(bench.seed, 2.0 * json).await?;
+    for (peer, theirs) in [("VictoriaMetrics, JSON", json), ("VictoriaMetrics, native", native)] {
+        report("The paper's mix on 4 × 8, as columns", "/s", ours, peer, theirs);
+    }
     Ok(())
 }

@@ -50,6 +50,15 @@ struct Bench {
 impl Speed {
     pub(crate) async fn run(self, seed: u64) -> Result<()> {
         let bench = &Bench { dssp: self.dssp.canonicalize()?, seed };
+        // Waking a virtual machine's idle core can take a millisecond. These run only when nothing else would.
+        let spin = |core| {
+            let mut command =
+                child::command("taskset", &format!("-c {core} chrt --idle 0"), &std::env::temp_dir());
+            command.arg(std::env::current_exe()?).arg("spin");
+            child::Child::spawn(command)
+        };
+        let _awake =
+            (0..std::thread::available_parallelism()?.get()).map(spin).collect::<Result<Vec<_>>>()?;
         println!("| Measure | DSSP | Peer | Its figure | Ratio |\n|---|---|---|---|---|");
         for part in
             Part::value_variants().iter().filter(|part| self.parts.is_empty() || self.parts.contains(part))

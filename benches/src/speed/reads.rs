@@ -16,6 +16,7 @@ use super::{
     median,
     mqtt::Mqtt,
     peers::{Peer, averaged, exported, selected},
+    relay::Relay,
     repeated, report, timed,
 };
 
@@ -87,13 +88,25 @@ pub(super) async fn run(bench: &Bench) -> Result<()> {
             samples.drain(..if turn == 0 { TURN } else { 0 });
         }
     }
+    // What the messages alone cost, at the size of the median read and of a mean.
+    let mut floors = Vec::new();
+    for readings in [5400, 0] {
+        let (relay, mut samples) = (Relay::new(readings)?, Vec::new());
+        let (_servers, bare) = relay.federation(1, 1).await?;
+        for _ in 0..TURNS * TURN {
+            timed(&mut samples, both(&bare, &Query::default())).await?;
+        }
+        floors.push(median(samples));
+    }
     let [columns, rows, mean, json, native, select, average, select_mean] = samples.map(median);
     report("Raw read, as columns", " ms", columns, "VictoriaMetrics, JSON", json);
     report("Raw read, as columns", " ms", columns, "VictoriaMetrics, native", native);
     report("Raw read, as columns", " ms", columns, "InfluxDB", select);
+    report("Raw read, as columns", " ms", columns, "Bare relay", floors[0]);
     report("Raw read, as a row a reading", " ms", rows, "VictoriaMetrics, JSON", json);
     report("Mean", " ms", mean, "VictoriaMetrics", average);
     report("Mean", " ms", mean, "InfluxDB", select_mean);
+    report("Mean", " ms", mean, "Bare relay", floors[1]);
     for (name, peer) in [("VictoriaMetrics", &victoria), ("InfluxDB", &influx)] {
         report(
             "Edge's memory under those reads",

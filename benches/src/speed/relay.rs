@@ -6,29 +6,61 @@ use std::collections::HashMap;
 use anyhow::Result;
 use async_nats::{Client, Subject};
 use bytes::Bytes;
-use dssp_schemas::{Answer, Encoding, Status};
+use dssp_schemas::{Answer, Encoding, Query, Row, Status};
 use futures_util::{StreamExt, stream::select_all};
-use tokio::runtime::Runtime;
+use tokio::runtime::{Builder, Runtime};
 
-use super::child::{Child, free_port, until_listening};
+use super::{
+    app::{self, App},
+    child::{Child, command, free_port, until_listening},
+};
 
 /// A server that admits anyone, on loopback.
 pub(super) async fn server() -> Result<(Child, String)> {
     let port = free_port()?;
-    let process = Child::start(
-        dssp_broker::nats::find_server()?,
-        &format!("-a 127.0.0.1 -p {port}"),
-        &std::env::temp_dir(),
-    )?;
+    let mut command =
+        command(dssp_broker::nats::find_server()?, &format!("-a 127.0.0.1 -p {port}"), &std::env::temp_dir());
+    // As DSSP runs its own.
+    command.env("GOGC", "400");
+    let process = Child::spawn(command)?;
     until_listening(port).await.map(|()| (process, format!("nats://127.0.0.1:{port}")))
 }
 
 /// Has threads of its own, as `dssp` has beside the benchmark.
-pub(super) struct Relay(Option<Runtime>);
+pub(super) struct Relay(Option<Runtime>, Bytes);
 
 impl Relay {
-    pub(super) fn new() -> Result<Self> {
-        Ok(Self(Some(Runtime::new()?)))
+    /// Its answers are as large as so many `readings` in columns.
+    pub(super) fn new(readings: usize) -> Result<Self> {
+        let (mut answer, mut row) = (Answer::default(), Row::default());
+        (row.times, row.values) = (vec![0; readings], vec![0.0; readings]);
+        (answer.status, answer.rows) = (Status::Complete, vec![row]);
+        let threads = std::thread::available_parallelism()?.get().div_ceil(2);
+        let runtime = Builder::new_multi_thread().worker_threads(threads).enable_all().build()?;
+        Ok(Self(Some(runtime), Encoding::Cbor.encode(&answer).into()))
+    }
+
+    /// Starts all the tiers. Gives their servers, and an app.
+    pub(super) async fn federation(
+        &self,
+        domains: usize,
+        edges: usize,
+    ) -> Result<(Vec<(Child, String)>, App)> {
+        let mut servers = Vec::new();
+        for _ in 0..=domains {
+            servers.push(server().await?);
+        }
+        let (federation, named) = (&servers[0].1, |prefix: &str, count| {
+            Vec::from_iter((0..count).map(|number| format!("{prefix}.{number}")))
+        });
+        let (tasks, subtasks) = (named("task", domains), named("subtask", edges));
+        for (task, (_, bus)) in tasks.iter().zip(&servers[1..]) {
+            subtasks.iter().for_each(|subtask| self.tier((bus, subtask.clone()), ("", Vec::new()), 0));
+            self.tier((federation, task.clone()), (bus, subtasks.clone()), 1);
+        }
+        self.tier((federation, app::subject("*")), (federation, tasks), domains);
+        let app = App::connect(federation, None).await?;
+        app.until_answered(&Query::default()).await.map(|()| (servers, app))
     }
 
     /// Answers each request on `subject` once all of `callees` have. They are given with their
@@ -39,13 +71,13 @@ impl Relay {
         (below, callees): (&str, Vec<String>),
         connections: usize,
     ) {
-        let (url, below) = (url.to_owned(), below.to_owned());
+        let (url, below, answer) = (url.to_owned(), below.to_owned(), self.1.clone());
         let serve = async move {
             let mut lanes = Vec::new();
             for _ in 0..connections {
                 lanes.push(async_nats::connect(&below).await?);
             }
-            pass_on(async_nats::connect(url).await?, subject, lanes, callees).await
+            pass_on(async_nats::connect(url).await?, subject, lanes, callees, answer).await
         };
         self.0.as_ref().map(|runtime| runtime.spawn(serve));
     }
@@ -59,11 +91,14 @@ impl Drop for Relay {
     }
 }
 
-async fn pass_on(above: Client, subject: String, lanes: Vec<Client>, callees: Vec<String>) -> Result<()> {
-    let mut answer = Answer::default();
-    answer.status = Status::Complete;
-    let (answer, callees) =
-        (Bytes::from(Encoding::Cbor.encode(&answer)), Vec::from_iter(callees.into_iter().map(Subject::from)));
+async fn pass_on(
+    above: Client,
+    subject: String,
+    lanes: Vec<Client>,
+    callees: Vec<String>,
+    answer: Bytes,
+) -> Result<()> {
+    let callees = Vec::from_iter(callees.into_iter().map(Subject::from));
     let (inboxes, mut replies) = (Vec::from_iter(lanes.iter().map(Client::new_inbox)), Vec::new());
     for (lane, inbox) in lanes.iter().zip(&inboxes) {
         replies.push(lane.subscribe(format!("{inbox}.*")).await?);

@@ -7,7 +7,7 @@ use std::{
 
 use anyhow::{Result, anyhow, ensure};
 use dssp_files::config::anchor_all;
-use dssp_readings::{TopicFilter, is_topic};
+use dssp_protocol::{TopicFilter, is_topic};
 use rumqttc::v5::{
     AsyncClient, Event, MqttOptions,
     mqttbytes::{

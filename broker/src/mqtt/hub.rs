@@ -10,7 +10,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use dssp_readings::TopicFilter;
+use dssp_protocol::TopicFilter;
 
 use super::{
     codec::Version,

@@ -85,7 +85,7 @@ impl Intake {
     }
 
     /// Waits for room, and gives a receipt that resolves after the commit, or fails if there is none.
-    pub async fn submit(&self, arrival: Arrival) -> Receipt {
+    pub(super) async fn submit(&self, arrival: Arrival) -> Receipt {
         let size = match &arrival {
             Arrival::Message(message) => message.topic.len() + message.payload.len(),
             Arrival::Refused { topic, .. } => topic.len(),

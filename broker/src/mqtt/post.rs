@@ -6,7 +6,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use dssp_readings::TopicFilter;
+use dssp_protocol::TopicFilter;
 use rumqttd::protocol::{LastWill, LastWillProperties, Packet, Publish, PublishProperties};
 
 use super::codec::Version;
@@ -38,7 +38,7 @@ impl Post {
     /// A client's will, and how long to hold it back. `None` if its topic is not valid.
     pub(super) fn will(will: LastWill, properties: Option<LastWillProperties>) -> Option<(Self, Duration)> {
         let topic =
-            String::from_utf8(will.topic.into()).ok().filter(|topic| dssp_readings::is_topic(topic))?;
+            String::from_utf8(will.topic.into()).ok().filter(|topic| dssp_protocol::is_topic(topic))?;
         let delay =
             Duration::from_secs(properties.as_ref().and_then(|all| all.delay_interval).unwrap_or(0).into());
         let properties = properties.map(|all| {

@@ -45,7 +45,11 @@ impl Remote {
 
     /// Whether what is sent would cross a network unencrypted.
     pub(super) fn is_exposed(&self) -> bool {
-        self.tls.is_none() && !crate::is_loopback(&self.host)
+        self.tls.is_none() && !self.is_local()
+    }
+
+    pub fn is_local(&self) -> bool {
+        crate::is_loopback(&self.host)
     }
 
     /// Options for an MQTT 5 client.

@@ -3,7 +3,7 @@
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use dssp_readings::{TopicFilter, is_topic};
+use dssp_protocol::{TopicFilter, is_topic};
 use rumqttd::protocol::{
     ConnAck, ConnAckProperties, ConnectReturnCode, Filter, Packet, PingResp, PubAck, PubAckProperties,
     PubAckReason, PubComp, PubCompReason, PubRec, PubRecReason, Publish, PublishProperties,
@@ -69,8 +69,13 @@ pub(super) async fn serve(stream: impl AsyncRead + AsyncWrite, shared: Arc<Share
     let Client { shared, link, keep_for, .. } = &client;
     let expires = shared.hub.lock().detach(link, *keep_for);
     let Some((will, delay)) = will.map(|(will, delay)| (will, delay.min(*keep_for))) else { return };
-    if !delay.is_zero() {
-        shared.stopping.run_until_cancelled(tokio::time::sleep(delay)).await;
+    // This task holds a client's place, so it must not wait on for one that has come back.
+    let due = tokio::time::Instant::now() + delay;
+    while tokio::time::Instant::now() < due
+        && !shared.stopping.is_cancelled()
+        && !shared.hub.lock().has_returned(&link.key, expires)
+    {
+        tokio::time::sleep_until(due.min(tokio::time::Instant::now() + Duration::from_secs(1))).await;
     }
     let allowed = link.rights.may_write(&will.topic) && shared.still_holds(&link.rights);
     let mut hub = shared.hub.lock();

@@ -117,13 +117,18 @@ impl Bus {
     pub async fn connect(&self) -> Result<Connection, LinkError> {
         let servers = &self.0.servers;
         let mut untried = servers.iter().cycle().skip(fastrand::usize(..servers.len())).take(servers.len());
-        let (mut failure, mut attempts) = (LinkError::Closed, FuturesUnordered::new());
+        let (mut failures, mut attempts) = (Vec::new(), FuturesUnordered::new());
         loop {
             attempts.extend(untried.next().map(|server| Connection::open(&self.0, server)));
             match tokio::time::timeout(HEAD_START, attempts.next()).await {
                 Ok(Some(Ok(connection))) => return Ok(connection),
-                Ok(Some(Err(error))) => failure = error,
-                Ok(None) => return Err(failure),
+                Ok(Some(Err(error))) => failures.push(error),
+                // A refusal says most. And the same each time, so that a lasting fault is logged once.
+                Ok(None) => {
+                    let rank =
+                        |error: &LinkError| (matches!(error, LinkError::Connect { .. }), error.to_string());
+                    return Err(failures.into_iter().min_by_key(rank).unwrap_or(LinkError::Closed));
+                }
                 Err(_still_waiting) => {}
             }
         }

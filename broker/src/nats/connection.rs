@@ -4,6 +4,7 @@
 //! is closed for good, everything that waits on it fails, and its owner opens a new one.
 
 use std::{
+    pin::{Pin, pin},
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering},
@@ -13,7 +14,8 @@ use std::{
 
 use anyhow::Context;
 use async_nats::{
-    Auth, AuthError, Client, ConnectErrorKind, ConnectOptions, Event, HeaderMap, ServerAddr, StatusCode,
+    Auth, AuthError, Client, ConnectErrorKind, ConnectOptions, Event, HeaderMap, HeaderName, ServerAddr,
+    StatusCode,
 };
 use bytes::Bytes;
 use dssp_protocol::{
@@ -80,7 +82,10 @@ impl Inbound {
     }
 
     pub fn header(&self, name: &'static str) -> Option<&str> {
-        Some(self.0.headers.as_ref()?.get(name)?.as_str())
+        // There are few, and a lookup would first parse and copy the name.
+        let (_, values) =
+            self.0.headers.as_ref()?.iter().find(|(key, _)| AsRef::<str>::as_ref(key) == name)?;
+        Some(values.first()?.as_str())
     }
 
     /// A span for this hop, if the message is part of a trace.
@@ -187,7 +192,11 @@ impl Connection {
         self.client.max_payload()
     }
 
-    async fn while_open<T, E>(&self, work: impl Future<Output = Result<T, E>>) -> Result<T, LinkError> {
+    /// `work` is pinned by the caller, or each layer of future would hold a copy of it.
+    async fn while_open<T, E>(
+        &self,
+        work: Pin<&mut impl Future<Output = Result<T, E>>>,
+    ) -> Result<T, LinkError> {
         self.closed.run_until_cancelled(work).await.and_then(Result::ok).ok_or(LinkError::Closed)
     }
 
@@ -199,21 +208,17 @@ impl Connection {
             return Err(LinkError::TooLarge { size, limit: self.max_payload() });
         }
         let mut map = HeaderMap::new();
-        headers
-            .into_iter()
-            .for_each(|(name, value)| map.insert(name, async_nats::HeaderValue::from_lossy(&value)));
+        headers.into_iter().for_each(|(name, value)| {
+            map.insert(HeaderName::from_static(name), async_nats::HeaderValue::from_lossy(&value))
+        });
         let client = &self.client;
-        self.while_open(async {
-            match (reply, map.is_empty()) {
-                (None, true) => client.publish(subject, payload).await,
-                (None, false) => client.publish_with_headers(subject, map, payload).await,
-                (Some(reply), true) => client.publish_with_reply(subject, reply, payload).await,
-                (Some(reply), false) => {
-                    client.publish_with_reply_and_headers(subject, reply, map, payload).await
-                }
+        match reply {
+            Some(reply) => {
+                self.while_open(pin!(client.publish_with_reply_and_headers(subject, reply, map, payload)))
+                    .await
             }
-        })
-        .await
+            None => self.while_open(pin!(client.publish_with_headers(subject, map, payload))).await,
+        }
     }
 
     pub async fn publish(
@@ -241,12 +246,14 @@ impl Connection {
     }
 
     pub async fn subscribe(&self, subject: impl Into<String>) -> Result<Subscription, LinkError> {
-        self.while_open(self.client.subscribe(subject.into())).await.map(Subscription)
+        self.while_open(pin!(self.client.subscribe(subject.into()))).await.map(Subscription)
     }
 
     /// Shares a subject with the other members of `group`: each message goes to one of them.
     pub async fn share(&self, subject: impl Into<String>, group: &str) -> Result<Subscription, LinkError> {
-        self.while_open(self.client.queue_subscribe(subject.into(), group.to_owned())).await.map(Subscription)
+        self.while_open(pin!(self.client.queue_subscribe(subject.into(), group.to_owned())))
+            .await
+            .map(Subscription)
     }
 
     /// Returns once the server has seen all that was sent before. `flush` does not wait for that.
@@ -257,7 +264,8 @@ impl Connection {
         tokio::time::timeout(PATIENCE, echo.next()).await.map_err(|_| LinkError::TimedOut)?.map(drop)
     }
 
-    /// Ends a subscription, and gives the messages that the server had sent it by then.
+    /// Ends a subscription, and gives the messages that the server had sent it by then. Those of the
+    /// next round trip are lost; the library's `drain` loses more.
     pub async fn close(&self, subscription: Option<Subscription>) -> Result<Vec<Inbound>, LinkError> {
         self.barrier().await?;
         let Some(Subscription(mut messages)) = subscription else { return Ok(Vec::new()) };

@@ -9,13 +9,12 @@ use std::{
 use anyhow::{Context, Result, bail, ensure};
 use dssp_files::{Lock, config::anchor_all};
 use serde::Deserialize;
-use tokio::task::block_in_place;
 
 use super::{
     Access, Server, User, authorization,
     members::{self, Member},
 };
-use crate::{Tasks, Trouble, tls};
+use crate::{SharedStore, Tasks, Trouble, blocking, tls};
 
 /// The config table of a bus that this role is in charge of.
 #[derive(Debug, Clone, Default, Deserialize)]
@@ -96,7 +95,7 @@ pub struct Keeper {
 
 struct Duty {
     config: BusConfig,
-    db: rusqlite::Connection,
+    db: SharedStore,
     file: PathBuf,
     users_of: UsersOf,
     server: Option<Server>,
@@ -118,9 +117,19 @@ impl Keeper {
             return Ok(Self { address: None, tasks });
         }
         let file = members::keeper_file(store);
-        let _lock = block_in_place(|| Lock::take(&file))?;
-        let mut duty =
-            Duty { config: config.clone(), db, file, users_of, server: None, applied: None, _lock };
+        let _lock = {
+            let file = file.clone();
+            blocking(move || Lock::take(&file)).await?
+        };
+        let mut duty = Duty {
+            config: config.clone(),
+            db: SharedStore::new(db),
+            file,
+            users_of,
+            server: None,
+            applied: None,
+            _lock,
+        };
         let mut trouble = Trouble::default();
         match duty.apply().await {
             // The operator's server may start after us.
@@ -157,11 +166,12 @@ impl Duty {
             tracing::warn!("nats-server has stopped; starting it again");
             (self.server, self.applied) = (None, None);
         }
-        let revision = members::revision(&self.db)?;
+        let revision = self.db.with(|db| members::revision(db)).await?;
         if self.applied == Some(revision) {
             return Ok(());
         }
-        let users = (self.users_of)(&members::list(&self.db)?);
+        let members = self.db.with(|db| members::list(db)).await?;
+        let users = (self.users_of)(&members);
         match (&mut self.server, self.config.listen) {
             (Some(server), _) => server.reload(&users).await?,
             (None, Some(listen)) => {
@@ -174,7 +184,7 @@ impl Duty {
         }
         self.applied = Some(revision);
         // On a full disk the bus must still run.
-        if let Err(error) = block_in_place(|| members::mark_applied(&self.db, revision)) {
+        if let Err(error) = self.db.with(move |db| members::mark_applied(db, revision)).await {
             tracing::warn!("cannot note that the bus has its users: {error:#}");
         }
         Ok(())
@@ -183,12 +193,14 @@ impl Duty {
 
 /// Gives the users to a server that the operator runs.
 async fn hand_over(config: &BusConfig, users: &[User]) -> Result<()> {
-    if let Some(path) = &config.auth_file {
-        block_in_place(|| {
-            dssp_files::replace(path, authorization(users))?;
+    if let Some(path) = config.auth_file.clone() {
+        let block = authorization(users);
+        blocking(move || {
+            dssp_files::replace(&path, block)?;
             // It holds only public keys, and the server may run as another user.
             anyhow::Ok(std::fs::set_permissions(path, std::os::unix::fs::PermissionsExt::from_mode(0o644))?)
-        })?;
+        })
+        .await?;
     }
     if let Some((program, arguments)) = config.reload.split_first() {
         let run = tokio::process::Command::new(program).args(arguments).kill_on_drop(true).output();

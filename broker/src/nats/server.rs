@@ -52,7 +52,7 @@ impl Settings {
     async fn write(&self, users: &[User]) -> Result<PathBuf> {
         let port = if self.listen.port() == 0 { -1 } else { i32::from(self.listen.port()) };
         let mut text = format!(
-            "host: {}\nport: {port}\nlogtime: false\nping_interval: \"3s\"\nping_max: 2\nmax_subscriptions: 10000\n",
+            "host: {}\nport: {port}\nlogtime: false\nping_interval: \"2s\"\nping_max: 2\nmax_subscriptions: 25000\n",
             quoted(&self.listen.ip().to_string())
         );
         // Or a reader that is far behind would slow those who publish to it. It loses messages instead.
@@ -63,7 +63,14 @@ impl Settings {
         }
         text += &authorization(users);
         let file = self.file.clone();
-        let program = blocking(move || dssp_files::replace(&file, text).and_then(|()| find_server())).await?;
+        let program = blocking(move || {
+            // On a full disk the bus must still start.
+            if !std::fs::read(&file).is_ok_and(|old| old == text.as_bytes()) {
+                dssp_files::replace(&file, text)?;
+            }
+            find_server()
+        })
+        .await?;
         let check =
             Command::new(&program).arg("-t").arg("-c").arg(&self.file).kill_on_drop(true).output().await?;
         if !check.status.success() {
@@ -86,6 +93,8 @@ impl Server {
         let program = settings.write(users).await?;
         let mut watchdog = Command::new("/bin/sh")
             .args(["-c".as_ref(), WATCHDOG.as_ref(), program.as_os_str(), file.as_os_str()])
+            // Its heap is a few megabytes, so by default it would collect garbage every few large answers.
+            .env("GOGC", std::env::var_os("GOGC").unwrap_or("400".into()))
             .stdin(Stdio::piped())
             .stdout(Stdio::null())
             .stderr(Stdio::piped())

@@ -8,9 +8,9 @@ use dssp_schemas::Kind;
 
 use super::{
     Options,
-    clock::Clock,
     layout::Layout,
     names::{KIND, SENSOR, SHORT_NAMES, VALUE, find, list, listed, plain},
+    time_columns::Clock,
 };
 
 /// A column of readings.

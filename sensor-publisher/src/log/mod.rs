@@ -3,7 +3,6 @@
 //! A log is read twice, in constant memory. The first pass settles what one row cannot, such as
 //! whether the day or the month comes first, so that an ambiguous file sends nothing at all.
 
-mod clock;
 mod columns;
 mod figures;
 mod input;
@@ -12,6 +11,7 @@ mod names;
 mod records;
 mod replay;
 mod survey;
+mod time_columns;
 mod times;
 
 use std::{collections::BTreeMap, path::Path, str::FromStr};

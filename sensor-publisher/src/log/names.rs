@@ -1,6 +1,7 @@
 //! The usual names of a log's columns.
 
 use anyhow::{Context, Result};
+pub(super) use dssp_readings::listed;
 use dssp_readings::{Named, Vocabulary};
 
 use super::{Options, layout::Layout};
@@ -44,10 +45,6 @@ pub(super) fn plain(name: &str) -> String {
         .chars()
         .filter(|c| c.is_alphanumeric())
         .collect()
-}
-
-pub(super) fn listed(list: &str, name: &str) -> bool {
-    list.split_whitespace().any(|entry| entry == name)
 }
 
 pub(super) fn names_time(name: &str) -> bool {

@@ -152,7 +152,9 @@ impl Replay<'_> {
                     }
                 };
             let fits = |unit: &String| {
-                kind.built_in_unit().map_or(unit.len() <= 32, |own| Conversion::between(unit, own).is_some())
+                kind.built_in_unit().map_or(unit.len() <= dssp_protocol::MAX_UNIT, |own| {
+                    Conversion::between(unit, own).is_some()
+                })
             };
             // Beside several columns, one of units belongs to those that it fits.
             let is_ours = |unit: &String| !unit.is_empty() && (columns.values.len() == 1 || fits(unit));

@@ -9,6 +9,7 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use base64::{Engine, prelude::BASE64_STANDARD};
+use dssp_broker::mqtt::Remote;
 use dssp_edge::EdgeConfig;
 use dssp_slo::sizing::Capacity;
 use serde_json::{Value, json};
@@ -20,6 +21,8 @@ const SECRETS: &str = "/etc/dssp";
 const MAX_SECRET: usize = 1 << 20;
 /// For taking readings in, beside what the contracts need.
 const BASE_MILLICORES: f64 = 100.0;
+/// A pod that requested a core for each worker could not be placed on a node with just so many.
+const SPARED_MILLICORES: f64 = 500.0;
 
 /// The files of a secret, by name.
 #[derive(Default)]
@@ -70,6 +73,13 @@ fn secret(file: &Path, config: &EdgeConfig, http: SocketAddr, workers: usize) ->
         "no sensor could reach its pod on {}; set [mqtt] `listen` to 0.0.0.0:8883",
         mqtt.listen
     );
+    for bridge in &config.bridge {
+        ensure!(
+            !Remote::new(&bridge.broker, None, None)?.is_local(),
+            "its bridge to {} is loopback, which in a pod is the pod itself",
+            bridge.broker
+        );
+    }
     let listener =
         table.get_mut("mqtt").and_then(toml::Value::as_table_mut).context("it has no [mqtt] table")?;
     listener.remove("users_file");
@@ -122,14 +132,24 @@ pub(super) fn objects(
             {"name": "config", "secret": {"secretName": role.name, "defaultMode": 0o440}},
         ],
     });
-    let cpu = format!("{}m", (BASE_MILLICORES + 1e3 * capacity.cores_needed()).ceil());
+    let (needed, most) = (
+        (BASE_MILLICORES + 1e3 * capacity.cores_needed()).ceil(),
+        1e3 * max_workers as f64 - SPARED_MILLICORES,
+    );
+    if needed > most {
+        tracing::warn!(
+            "the contracts need {needed}m of CPU on `{}`, which requests only {most}m",
+            config.name
+        );
+    }
+    let cpu = format!("{}m", needed.min(most));
     let container = json!({
         "args": ["edge", "run", "--config", format!("{SECRETS}/edge.toml")],
         "ports": [{"name": "mqtt", "containerPort": port, "hostPort": port}, {"name": "http", "containerPort": http.port()}],
         "resources": {"requests": {"cpu": cpu, "memory": "64Mi"}},
         "volumeMounts": [{"name": "data", "mountPath": "/data"}, {"name": "config", "mountPath": SECRETS, "readOnly": true}],
     });
-    let mut deployment = role.deployment(pod, container, Some((http, false)));
+    let mut deployment = role.deployment(pod, container, (http, false));
     // An edge reads its config once, so a change must replace its pod.
     let digest = BuildHasherDefault::<DefaultHasher>::default().hash_one(&files);
     deployment["spec"]["template"]["metadata"]["annotations"] =

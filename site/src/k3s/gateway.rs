@@ -1,7 +1,11 @@
 //! The gateway's deployment. It uses its node's network and the files that are there, so that its
 //! address, its contracts and its operator's commands stay as they are.
 
-use std::{collections::BTreeSet, os::unix::fs::MetadataExt, path::Path};
+use std::{
+    collections::BTreeSet,
+    os::unix::fs::MetadataExt,
+    path::{Component, Path},
+};
 
 use anyhow::{Context, Result, ensure};
 use dssp_gateway::GatewayConfig;
@@ -33,7 +37,17 @@ pub(super) fn object(role: &Role<'_>, file: &Path, config: &GatewayConfig) -> Re
         .chain([&file, store, &federation.seed_file])
         .map(std::path::absolute)
         .collect::<Result<Vec<_>, _>>()?;
-    let directories = BTreeSet::from_iter(files.iter().filter_map(|file| file.parent()?.to_str()));
+    for file in &files {
+        ensure!(
+            !file.components().any(|part| part == Component::ParentDir),
+            "a pod cannot mount {}; name it without `..`",
+            file.display()
+        );
+    }
+    // A certificate is often a link into another directory.
+    let targets = Vec::from_iter(files.iter().filter_map(|file| file.canonicalize().ok()));
+    let directories =
+        BTreeSet::from_iter(files.iter().chain(&targets).filter_map(|file| file.parent()?.to_str()));
     let mount = |(number, path): (usize, &str)| {
         let name = format!("files-{number}");
         (
@@ -50,5 +64,5 @@ pub(super) fn object(role: &Role<'_>, file: &Path, config: &GatewayConfig) -> Re
         "resources": {"requests": {"cpu": "250m", "memory": "128Mi"}},
         "volumeMounts": mounts,
     });
-    Ok(role.deployment(pod, container, Some((http.listen, http.cert_file.is_some()))))
+    Ok(role.deployment(pod, container, (http.listen, http.cert_file.is_some())))
 }

@@ -86,22 +86,21 @@ impl Role<'_> {
     }
 
     /// One pod on its node. `pod` and `container` have what is the role's own.
-    fn deployment(&self, mut pod: Value, mut container: Value, http: Option<(SocketAddr, bool)>) -> Value {
+    fn deployment(&self, mut pod: Value, mut container: Value, (address, tls): (SocketAddr, bool)) -> Value {
         (container["name"], container["image"], container["imagePullPolicy"]) =
             (json!("dssp"), json!(self.cluster.image), json!("IfNotPresent"));
         container["securityContext"] = json!({"allowPrivilegeEscalation": false, "readOnlyRootFilesystem": true, "capabilities": {"drop": ["ALL"]}});
-        if let Some((address, tls)) = http {
-            for (probe, path, failures) in [
-                ("startupProbe", "/healthz", 120),
-                ("livenessProbe", "/healthz", 6),
-                ("readinessProbe", "/readyz", 2),
-            ] {
-                let mut get = json!({"path": path, "port": address.port(), "scheme": if tls { "HTTPS" } else { "HTTP" }});
-                if !address.ip().is_unspecified() {
-                    get["host"] = json!(address.ip());
-                }
-                container[probe] = json!({"httpGet": get, "periodSeconds": 5, "timeoutSeconds": 3, "failureThreshold": failures});
+        for (probe, path, failures) in [
+            ("startupProbe", "/healthz", 120),
+            ("livenessProbe", "/healthz", 6),
+            ("readinessProbe", "/readyz", 2),
+        ] {
+            let mut get =
+                json!({"path": path, "port": address.port(), "scheme": if tls { "HTTPS" } else { "HTTP" }});
+            if !address.ip().is_unspecified() {
+                get["host"] = json!(address.ip());
             }
+            container[probe] = json!({"httpGet": get, "periodSeconds": 5, "timeoutSeconds": 3, "failureThreshold": failures});
         }
         (pod["containers"], pod["automountServiceAccountToken"]) = (json!([container]), json!(false));
         pod["nodeSelector"] = json!({"kubernetes.io/hostname": self.node.0});
@@ -153,6 +152,11 @@ impl Cluster {
                     ports.insert((role.node.0.clone(), port)),
                     "another edge on its node has the MQTT port {port}"
                 );
+                if !capacity.sold.is_empty() || config.store().exists() {
+                    tracing::warn!(
+                        "the pod of `{name}` starts with an empty store; docs/deploy.md says how to move its readings there"
+                    );
+                }
                 edge::objects(&role, file, &config, capacity.clone())
             };
             objects.extend(render().with_context(|| format!("the edge `{name}`"))?);

@@ -10,7 +10,7 @@ use pco::{
 };
 use rusqlite::{Connection, OptionalExtension, Row};
 
-use super::Position;
+use super::{Position, order};
 
 pub(super) const MAX_READINGS: usize = 4096;
 /// A sensor's blocks from a position on. They are keyed by their last reading.
@@ -19,6 +19,16 @@ pub(super) const FROM: &str = "SELECT last, last_value, first, count, min, max, 
 
 /// A reading, with its place in the order of storing.
 pub(super) type Stored = (Position, i64);
+
+/// A block that cannot be read. It fails the queries that need it, and must not stop ingest.
+#[derive(Debug)]
+pub(super) struct Damaged(i64);
+
+impl std::fmt::Display for Damaged {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "block {} of the store is damaged", self.0)
+    }
+}
 
 /// A block's row, without its readings.
 pub(super) struct Block {
@@ -55,7 +65,7 @@ impl Block {
             let row = found.next()?.context("its data is gone")?;
             read([row.get_ref(0)?.as_blob()?, row.get_ref(1)?.as_blob()?, row.get_ref(2)?.as_blob()?])
         };
-        columns().with_context(|| format!("block {} of the store is damaged", self.data))
+        columns().context(Damaged(self.data))
     }
 
     pub(super) fn readings(&self, db: &Connection) -> Result<(Vec<i64>, Vec<f64>)> {
@@ -129,7 +139,7 @@ pub(super) fn seal(db: &Connection, series: i64, sealed_to: Option<Position>) ->
             rest.split_at(inner.map_or(rest.len(), |last| rest.partition_point(|row| row.0 <= last)));
         let mut readings = block.map_or(Ok(Vec::new()), |block| block.open(db, series))?;
         readings.extend_from_slice(joining);
-        readings.sort_by(|a, b| a.0.0.cmp(&b.0.0).then(a.0.1.total_cmp(&b.0.1)));
+        readings.sort_by(|a, b| order(&a.0, &b.0));
         // The last block will grow. Another is split evenly, or late readings would leave crumbs.
         let size = if inner.is_some() {
             readings.len().div_ceil(readings.len().div_ceil(MAX_READINGS))
@@ -152,7 +162,11 @@ pub(super) fn remove_before(db: &Connection, series: i64, cutoff: i64) -> Result
         db.prepare_cached(sql)?.execute((series, cutoff))?;
     }
     if let Some(block) = Block::at(db, series, (cutoff, f64::MIN))?.filter(|block| block.first < cutoff) {
-        let readings = block.open(db, series)?;
+        let readings = match block.open(db, series) {
+            // It goes whole, once all of it is old enough.
+            Err(error) if error.is::<Damaged>() => return Ok(()),
+            opened => opened?,
+        };
         write(db, series, &readings[readings.partition_point(|((time, _), _)| *time < cutoff)..])?;
     }
     Ok(())

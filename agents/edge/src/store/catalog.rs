@@ -25,6 +25,8 @@ pub(crate) struct Series {
     /// How many of its readings are still rows, and where its last block ends.
     pub(super) fresh: u64,
     pub(super) sealed_to: Option<Position>,
+    /// Whether sealing has met a damaged block. Its new readings then stay rows.
+    pub(super) damaged: bool,
     /// The last arrival time given to a reading.
     pub(super) stamped: i64,
 }

@@ -7,6 +7,7 @@ use rusqlite::Connection;
 use super::{
     Position,
     block::{self, Block},
+    order,
 };
 
 /// Where readings go.
@@ -91,7 +92,7 @@ impl Cursor {
                 return Ok(());
             }
             late.extend(times.into_iter().zip(values));
-            late.sort_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)));
+            late.sort_by(order);
         }
         self.pour(late.into_iter().unzip(), sink);
         Ok(())

@@ -66,6 +66,10 @@ pub(crate) const FORMAT: Format = Format {
 /// A reading's time in microseconds, and its value.
 pub(crate) type Position = (i64, f64);
 
+pub(crate) fn order(a: &Position, b: &Position) -> std::cmp::Ordering {
+    a.0.cmp(&b.0).then(a.1.total_cmp(&b.1))
+}
+
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Limits {
     pub retention: Option<Span>,

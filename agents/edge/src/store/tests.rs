@@ -305,3 +305,29 @@ fn a_stream_gives_each_reading_once_whatever_is_stored_sealed_or_reopened_betwee
         assert!(streamed == Vec::from_iter(stored), "seed {seed}");
     }
 }
+
+#[test]
+fn a_damaged_block_fails_its_readers_and_is_left_alone_while_ingest_goes_on() {
+    let dir = tempfile::tempdir().unwrap();
+    let mut store = open(&dir, LIMITS);
+    put(&mut store, (0..300).map(|time| (0, time, time * time % 17)));
+    store.seal(1, 1).unwrap();
+    store.db.execute("UPDATE block_data SET vals = times", []).unwrap();
+    let blocks = |store: &Store| {
+        rows(&store.db, "SELECT times, vals FROM block_data", [], |row| <(Vec<u8>, Vec<u8>)>::try_from(row))
+            .unwrap()
+    };
+    let before = blocks(&store);
+    put(&mut store, [(0, 5, -1)].into_iter().chain((300..20_000).map(|time| (0, time, 1))));
+    store.upkeep(Time::now()).unwrap();
+    assert_eq!(blocks(&store), before);
+    let read = |range: Range<i64>| {
+        Scan::new(&store.catalog.read(), &subtask(None, None), &range, None).slice(
+            &store.db,
+            usize::MAX,
+            Duration::from_secs(60),
+        )
+    };
+    assert!(format!("{:#}", read(0..400).unwrap_err()).contains("is damaged"));
+    assert_eq!(rows_of(&read(300..20_000).unwrap()).len(), 19_700);
+}

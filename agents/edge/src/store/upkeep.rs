@@ -38,7 +38,9 @@ impl Change<'_> {
                 self.db.execute("DELETE FROM series WHERE id = ?", [series.id])?;
             }
         }
-        self.count(counter, removed);
+        if removed > 0 {
+            self.count(counter, removed);
+        }
         self.save_sequences().map(|()| removed)
     }
 }
@@ -90,7 +92,7 @@ impl Store {
     }
 
     pub(super) fn seal(&mut self, rows: u64, most: usize) -> Result<()> {
-        let due = |series: &Series| series.fresh >= rows;
+        let due = |series: &Series| series.fresh >= rows && !series.damaged;
         if !self.catalog.read().all().any(|(_, _, series)| due(series)) {
             return Ok(());
         }
@@ -109,7 +111,12 @@ impl Store {
             change.touch(if slack > 0 { PER_ROUND } else { usize::MAX }, due);
             change.remove_before(cutoff, &format!("removed.{setting}"))
         })?;
-        tracing::info!("`{setting}` removed {removed} readings from before {}", Time::from_micros(cutoff));
+        if removed > 0 {
+            tracing::info!(
+                "`{setting}` removed {removed} readings from before {}",
+                Time::from_micros(cutoff)
+            );
+        }
         Ok(())
     }
 

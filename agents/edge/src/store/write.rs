@@ -13,7 +13,7 @@ use rusqlite::Connection;
 
 use super::{
     Catalog, Position, Series, Store,
-    block::{self, Block},
+    block::{self, Block, Damaged},
 };
 
 pub(crate) const MAX_REJECTS: usize = 200;
@@ -115,9 +115,23 @@ impl Change<'_> {
     /// Seals those of the series in this change that are `due`.
     pub(super) fn seal_if(&mut self, due: impl Fn(&Series) -> bool) -> Result<()> {
         let mut any = false;
-        for series in self.series.values_mut().filter(|series| series.fresh > 0 && due(series)) {
-            block::seal(self.db, series.id, series.sealed_to)?;
-            (series.fresh, series.sealed_to, any) = (0, series.latest, true);
+        for series in
+            self.series.values_mut().filter(|series| series.fresh > 0 && !series.damaged && due(series))
+        {
+            self.db.execute_batch("SAVEPOINT seal")?;
+            match block::seal(self.db, series.id, series.sealed_to) {
+                Err(error) if error.is::<Damaged>() => {
+                    tracing::warn!(
+                        "{error:#}; it is left as it is, and its sensor's new readings stay uncompressed"
+                    );
+                    self.db.execute_batch("ROLLBACK TO seal")?;
+                    series.damaged = true;
+                }
+                sealed => {
+                    sealed.map(|()| (series.fresh, series.sealed_to, any) = (0, series.latest, true))?
+                }
+            }
+            self.db.execute_batch("RELEASE seal")?;
         }
         if any { self.save_sequences() } else { Ok(()) }
     }
@@ -255,7 +269,11 @@ impl Change<'_> {
         if !self.searched.as_ref().is_some_and(spans) {
             let block = Block::at(self.db, series, position)?.filter(|block| block.first <= position.0);
             let Some(block) = block else { return Ok(false) };
-            let (times, values) = block.readings(self.db)?;
+            let (times, values) = match block.readings(self.db) {
+                // Better perhaps twice than not at all.
+                Err(error) if error.is::<Damaged>() => return Ok(false),
+                read => read?,
+            };
             self.searched = Some((series, times.into_iter().zip(values).collect()));
         }
         let holds =

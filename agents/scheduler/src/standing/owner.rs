@@ -108,12 +108,15 @@ impl Owner {
         let Some(Round { record, results, skipped, rest, trace, .. }) =
             self.trouble.check(stored.map_err(paused))
         else {
-            return self.await_round(AFTER_FAILURE);
+            // Each try is charged for, so a rare query is not asked every second.
+            return self.await_round(
+                self.record.definition.standing.interval().duration().clamp(AFTER_FAILURE, 5 * AFTER_FAILURE),
+            );
         };
         (self.record, self.resumed) = (record, false);
         self.await_round(rest);
         let definition = &self.record.definition;
-        shared.watch.skipped.get_or_create(&vec![label("service", &definition.service)]).inc_by(skipped);
+        shared.monitor.skipped.get_or_create(&vec![label("service", &definition.service)]).inc_by(skipped);
         for result in results {
             let _in_the_log = connection
                 .publish_traced(

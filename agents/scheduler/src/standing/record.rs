@@ -9,6 +9,7 @@ use dssp_schemas::{
 use serde::{Deserialize, Serialize};
 
 use super::{schedule::Schedule, trigger::Trigger};
+use crate::front::bad;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Definition {
@@ -59,10 +60,6 @@ pub(super) struct Record {
     pub definition: Definition,
     pub progress: Progress,
     pub trigger: Trigger,
-}
-
-fn bad(why: impl std::fmt::Display) -> Error {
-    Error::new(Code::BAD_QUERY, why)
 }
 
 fn check(standing: &Standing, now: Time) -> Result<(), Error> {

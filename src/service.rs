@@ -1,45 +1,16 @@
-//! `dssp discover`, `dssp service` and `dssp usage`.
+//! `dssp service`.
 
 use anyhow::{Result, ensure};
 use clap::{Args, Subcommand};
 use dssp_client::Client;
-use dssp_protocol::market::{Counts, Search, Service, Share, Terms, Wish};
-use dssp_schemas::{DomainName, Kind, Name, ServiceName, Slo, Span, Time};
+use dssp_protocol::market::{Service, Share, Terms, Wish};
+use dssp_schemas::{DomainName, Kind, Name, ServiceName, Slo, Span};
 
 use crate::{
     ProfileArg,
     output::{FormatArg, line, note, or_dash, printable, row, some, table},
     place::Where,
 };
-
-#[derive(Args)]
-pub(crate) struct Discover {
-    /// Only domains that offer this kind
-    kind: Option<Kind>,
-    #[command(flatten)]
-    within: Where,
-    #[command(flatten)]
-    format: FormatArg,
-    #[command(flatten)]
-    profile: ProfileArg,
-}
-
-impl Discover {
-    pub(crate) async fn run(self) -> Result<()> {
-        let search = Search { kind: self.kind, place: self.within.place()?, areas: self.within.areas };
-        let discovery = self.profile.connect().await?.discover(&search).await?;
-        if discovery.mirrored {
-            note("The registry is down; this is a mirror's copy");
-        }
-        self.format.show(&discovery.found, || match &discovery.found[..] {
-            [] => line("No domain matches"),
-            all => table(
-                &["domain", "areas", "kinds"],
-                all.iter().map(|one| row![one.domain, some(&one.areas), some(one.kinds.keys())]),
-            ),
-        })
-    }
-}
 
 #[derive(Args)]
 pub(crate) struct Services {
@@ -250,46 +221,4 @@ async fn negotiate(
     old: Option<&Service>,
 ) -> Result<Service> {
     client.negotiate(name, wish, old, |event| note(printable(&event.to_string()))).await
-}
-
-#[derive(Args)]
-pub(crate) struct Usage {
-    /// From the start of this UTC day [default: ever]
-    #[arg(long, value_name = "DATE")]
-    since: Option<Time>,
-    #[command(flatten)]
-    format: FormatArg,
-    #[command(flatten)]
-    profile: ProfileArg,
-}
-
-pub(crate) const COUNTS: [&str; 5] = [">tasks", ">refused", ">readings", ">budgets met", ">cost"];
-
-pub(crate) fn counts_cells(counts: &Counts, currency: &str) -> Vec<String> {
-    row![
-        counts.tasks,
-        counts.refused,
-        counts.readings,
-        counts.met,
-        format!("{:.4} {currency}", counts.cost).trim_end()
-    ]
-}
-
-impl Usage {
-    pub(crate) async fn run(self) -> Result<()> {
-        let (lines, schedulers) = self.profile.connect().await?.usage(self.since).await?;
-        self.format.show(&serde_json::json!({ "schedulers": schedulers, "usage": lines }), || {
-            let rows = lines.iter().flat_map(|one| {
-                let theirs =
-                    one.domain_meter.map_or(row!["no answer"], |counts| counts_cells(&counts, &one.currency));
-                [
-                    [row![one.service, one.domain, "buyer"], counts_cells(&one.buyer_meter, &one.currency)]
-                        .concat(),
-                    [row!["", "", "domain"], theirs].concat(),
-                ]
-            });
-            table(&[&["service", "domain", "meter"][..], &COUNTS].concat(), rows)?;
-            line(format_args!("The buyer's meter is the total of the schedulers that answered: {schedulers}"))
-        })
-    }
 }

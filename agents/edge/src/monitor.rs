@@ -12,13 +12,13 @@ use dssp_web::{
 
 use crate::serve::Server;
 
-pub(crate) struct Watch {
+pub(crate) struct Monitor {
     pub server: Arc<Server>,
     /// Whether it is on its domain's bus.
     pub linked: AtomicBool,
 }
 
-impl Watched for Watch {
+impl Watched for Monitor {
     /// An edge that is cut off from its gateway must still be sent readings, so it is still ready.
     fn readiness(&self) -> Result<(), &'static str> {
         let tallies = &self.server.tallies;

@@ -10,11 +10,11 @@ const BELIEVED_AFTER: Duration = Duration::from_secs(86_400);
 const STEP_MICROS: i64 = 1_000_000;
 
 #[derive(Default)]
-pub(crate) struct SteadyClock {
+pub(crate) struct RetentionClock {
     believed: Option<(Time, Instant)>,
 }
 
-impl SteadyClock {
+impl RetentionClock {
     /// The wall clock's time, less any recent step forward.
     pub(crate) fn read(&mut self, wall: Time, now: Instant) -> Time {
         if let Some((then, at)) = self.believed {
@@ -23,8 +23,8 @@ impl SteadyClock {
                 return Time::from_micros(steady);
             }
         }
-        // Nor is a step back believed, or its correction would look like a leap.
-        let behind = |(then, _): &(Time, Instant)| wall < *then;
+        // Nor is a step back believed at once, or its correction would look like a leap.
+        let behind = |(then, at): &(Time, Instant)| wall < *then && now - *at < BELIEVED_AFTER;
         if !self.believed.as_ref().is_some_and(behind) {
             self.believed = Some((wall, now));
         }
@@ -38,7 +38,7 @@ mod tests {
 
     #[test]
     fn a_leap_forward_is_believed_only_after_a_day() {
-        let (mut clock, start) = (SteadyClock::default(), Instant::now());
+        let (mut clock, start) = (RetentionClock::default(), Instant::now());
         for (elapsed, wall, read) in [
             (0, 1000, 1000),
             (1, 900_000, 1001),

@@ -21,13 +21,13 @@ use crate::{Shared, admin};
 
 /// What has been counted since the gateway started. It is by buyer, as a buyer can make any number of services.
 #[derive(Default)]
-pub(crate) struct Watch {
+pub(crate) struct Monitor {
     tasks: Counters,
     latencies: Latencies,
     refusals: Mutex<BTreeMap<(BuyerName, Code), (u64, Time)>>,
 }
 
-impl Watch {
+impl Monitor {
     pub(crate) fn served(&self, contract: &Contract, met: bool, elapsed: Duration) {
         self.tasks.get_or_create(&vec![label("buyer", &contract.buyer), label("met", met)]).inc();
         self.latencies.0.get_or_create(&vec![label("buyer", &contract.buyer)]).observe(elapsed.as_secs_f64());
@@ -104,10 +104,10 @@ impl Watched for Shared {
         metrics.kept(
             "gateway_tasks",
             "Tasks served, by whether they were complete within their budget",
-            &self.watch.tasks,
+            &self.monitor.tasks,
         );
-        metrics.kept("gateway_task_seconds", "From a task's arrival to its end", &self.watch.latencies.0);
-        let refusals = self.watch.refusals.lock();
+        metrics.kept("gateway_task_seconds", "From a task's arrival to its end", &self.monitor.latencies.0);
+        let refusals = self.monitor.refusals.lock();
         let refusals = refusals
             .iter()
             .map(|((buyer, why), (count, _))| (vec![label("buyer", buyer), label("reason", why)], *count));
@@ -130,7 +130,7 @@ async fn overview(State(shared): State<Arc<Shared>>) -> Result<Response, Failure
         let areas = Vec::from_iter(view.coverage.iter().flat_map(|coverage| coverage.areas.keys()));
         json!({"name": edge.name, "up": view.up == Some(true), "areas": areas, "load": view.load})
     }));
-    let refusals = Vec::from_iter(shared.watch.refusals.lock().iter().map(|((buyer, reason), (count, last))| json!({"buyer": buyer, "reason": reason, "count": count, "last": last})));
+    let refusals = Vec::from_iter(shared.monitor.refusals.lock().iter().map(|((buyer, reason), (count, last))| json!({"buyer": buyer, "reason": reason, "count": count, "last": last})));
     Ok(dssp_web::json(&json!({
         "domain": shared.config.name, "linked": shared.readiness().is_ok(), "edges": edges, "contracts": shared.book.committed(),
         "requests": requests, "usage": usage, "refusals": refusals,

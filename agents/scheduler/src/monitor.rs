@@ -25,7 +25,7 @@ pub(crate) struct Sample {
 }
 
 #[derive(Default)]
-pub(crate) struct Watch {
+pub(crate) struct Monitor {
     pub errors: Counters,
     pub skipped: Counters,
     pub recent: Mutex<VecDeque<Sample>>,
@@ -33,7 +33,7 @@ pub(crate) struct Watch {
     latencies: Latencies,
 }
 
-impl Watch {
+impl Monitor {
     pub(crate) fn note(&self, sample: Sample) {
         let met =
             |slo: f64| if sample.status == "complete" && sample.latency_ms <= slo { "met" } else { "missed" };
@@ -65,7 +65,7 @@ impl Watched for Shared {
     }
 
     fn measure(&self, metrics: &mut Metrics) {
-        let (watch, pools) = (&self.watch, self.pools.snapshot());
+        let (watch, pools) = (&self.monitor, self.pools.snapshot());
         metrics.kept("scheduler_queries", "Queries and rounds that sent tasks", &watch.queries);
         metrics.kept("scheduler_query_seconds", "From a query's arrival to its last row", &watch.latencies.0);
         metrics.kept("scheduler_errors", "Queries that the scheduler itself refused", &watch.errors);
