@@ -8,7 +8,7 @@ use async_nats::{Client, Subject};
 use bytes::Bytes;
 use dssp_schemas::{Answer, Encoding, Query, Row, Status};
 use futures_util::{StreamExt, stream::select_all};
-use tokio::runtime::{Builder, Runtime};
+use tokio::{runtime::{Builder, Handle}, sync::oneshot};
 
 use super::{
     app::{self, App},
@@ -26,8 +26,8 @@ pub(super) async fn server() -> Result<(Child, String)> {
     until_listening(port).await.map(|()| (process, format!("nats://127.0.0.1:{port}")))
 }
 
-/// Has threads of its own, as `dssp` has beside the benchmark.
-pub(super) struct Relay(Option<Runtime>, Bytes);
+/// Has one thread of its own, as `dssp` has beside the benchmark. It ends when this is dropped.
+pub(super) struct Relay { thread: Handle, answer: Bytes, _running: oneshot::Sender<()> }
 
 impl Relay {
     /// Its answers are as large as so many `readings` in columns.
@@ -35,9 +35,10 @@ impl Relay {
         let (mut answer, mut row) = (Answer::default(), Row::default());
         (row.times, row.values) = (vec![0; readings], vec![0.0; readings]);
         (answer.status, answer.rows) = (Status::Complete, vec![row]);
-        let threads = std::thread::available_parallelism()?.get().div_ceil(2);
-        let runtime = Builder::new_multi_thread().worker_threads(threads).enable_all().build()?;
-        Ok(Self(Some(runtime), Encoding::Cbor.encode(&answer).into()))
+        let (runtime, (_running, dropped)) = (Builder::new_current_thread().enable_all().build()?, oneshot::channel());
+let thread = runtime.handle().clone();
+std::thread::spawn(move || runtime.block_on(dropped));
+Ok(Self { thread, answer: Encoding::Cbor.encode(&answer).into(), _running })
     }
 
     /// Starts all the tiers. Gives their servers, and an app.
@@ -71,7 +72,7 @@ impl Relay {
         (below, callees): (&str, Vec<String>),
         connections: usize,
     ) {
-        let (url, below, answer) = (url.to_owned(), below.to_owned(), self.1.clone());
+        let (url, below, answer) = (url.to_owned(), below.to_owned(), self.answer.clone());
         let serve = async move {
             let mut lanes = Vec::new();
             for _ in 0..connections {
@@ -79,17 +80,7 @@ impl Relay {
             }
             pass_on(async_nats::connect(url).await?, subject, lanes, callees, answer).await
         };
-        self.0.as_ref().map(|runtime| runtime.spawn(serve));
-    }
-}
-
-impl Drop for Relay {
-    fn drop(&mut self) {
-        if let Some(runtime) = self.0.take() {
-            runtime.shutdown_background();
-        }
-    }
-}
+        self.thread.spawn(serve); } }
 
 async fn pass_on(
     above: Client,
