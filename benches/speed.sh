@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Builds DSSP and measures it beside its peers, in about 15 minutes. Arguments choose parts: see --help.
+# Builds DSSP and measures it beside its peers, in about 20 minutes. Arguments choose parts: see --help.
 # It needs Linux, and Debian's victoria-metrics, influxdb and mosquitto.
 set -euo pipefail
 cd "$(dirname "$0")/.."

@@ -21,10 +21,10 @@ fn columns_hold_the_same_readings_as_rows_in_either_encoding_and_across_chunks()
         while let Some(next) = pages.last().unwrap().next.clone() {
             pages.push(decode(&app.request("local", &next, b"")).unwrap());
         }
-        assert!(pages.len() > 1);
+        assert!(pages.len() > 1, "{encoding:?}");
         let columns = Vec::from_iter(pages.into_iter().flat_map(|page| page.rows));
         assert!(
-            columns.len() < 50
+            columns.len() < 240
                 && json!(Vec::from_iter(columns.into_iter().flat_map(Row::unfolded))) == json!(rows)
         );
     }

@@ -26,7 +26,10 @@ fn a_second_terminal_can_tail_the_demo_and_no_server_outlives_kill_9() {
     demo.until_logged("dssp tail");
     assert!(dir.ok("tail --id by-domain --count 1").out.contains("complete: 4 rows"));
     for command in demo.log().lines().filter_map(|line| line.strip_prefix("  dssp ")).skip(1) {
-        dir.ok(command);
+        let mut shell = dir.program("sh", "-c");
+        let ran = dir.run_with(shell.arg(format!("\"$0\" {command}")).arg(binary()), b"");
+        // A busy machine may miss the SLOs of the load.
+        assert!(ran.code == 0 || ran.code == 3 && command.starts_with("load"), "{command}: {ran:?}");
     }
     let endpoints: serde_json::Value = serde_json::from_str(&dir.read("data/endpoints.json")).unwrap();
     let domains = endpoints["domain_nats"].as_object().unwrap().values();

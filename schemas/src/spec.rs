@@ -193,6 +193,6 @@ fn the_published_contract_is_that_of_the_types() {
             std::fs::write(&path, &text).unwrap();
         }
         let current = std::fs::read_to_string(&path).is_ok_and(|old| old == text);
-        assert!(current, "{name} is stale; run `DSSP_WRITE_CONTRACT=1 cargo test --lib contract`");
+        assert!(current, "{name} is stale; run `DSSP_WRITE_CONTRACT=1 cargo test --lib spec`");
     }
 }

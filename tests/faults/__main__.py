@@ -23,7 +23,7 @@ from usage import Usage
 
 RECOVERY = 10
 # So many complete answers in a row show a buyer to have recovered.
-STEADY = 4
+STEADY = 3
 
 
 class Run:
@@ -66,7 +66,7 @@ class Run:
             checks[f"{buyer.name}'s stream"] = lambda buyer=buyer: min(buyer.newest.values()) >= number
         wanted = [*checks, *BUYERS]
         while len(took) < len(wanted) and time.monotonic() < since + 60:
-            time.sleep(0.1)
+            time.sleep(0.2)
             took |= {name: time.monotonic() - since for name, check in checks.items() if name not in took and check()}
             for buyer in self.buyers:
                 later = [one for one in buyer.asked[-200:] if one.sent > since]

@@ -61,7 +61,7 @@ class Buyer:
         return Asked(sent, ended, status, missing, what)
 
     def keep_asking(self) -> None:
-        while not self.ended.wait(0.25):
+        while not self.ended.wait(0.5):
             # Totals can be known only of what every edge has acknowledged.
             totals = len(self.asked) % 2 == 1
             end = min(self.ledger.acknowledged.values()) if totals else self.ledger.due() + 20

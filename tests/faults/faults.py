@@ -29,7 +29,8 @@ class Fault:
         party, _, role = self.target.partition("-")
         if self.harmless or (role == "scheduler" and party != buyer):
             return set()
-        if self.target in AREAS:
+        # A slow edge may make its gateway refuse the tasks that need it.
+        if self.target in AREAS and self.kind != "slow link":
             return {AREAS[self.target]}
         return {area for area in AREAS.values() if party not in DOMAINS or area.startswith(party)}
 

@@ -5,7 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use dssp_schemas::{Promise, Slo};
 use dssp_sim::Workload;
 use tokio::task::JoinSet;
@@ -90,23 +90,23 @@ impl Side {
         };
         Ok(due > TRIAL && (0..3).all(class_holds))
     }
+}
 
-    /// To within 5%.
-    async fn highest_rate(&self, seed: u64, guess: f64) -> Result<f64> {
-        let (mut held, mut failed, mut rate) = (0.0, f64::INFINITY, guess);
-        while failed > 1.05 * held {
-            ensure!(rate > 1.0, "no rate meets the SLOs");
-            *(if self.holds(rate, seed).await? { &mut held } else { &mut failed }) = rate;
-            rate = if failed.is_infinite() {
-                1.5 * held
-            } else if held == 0.0 {
-                failed / 1.5
-            } else {
-                (held * failed).sqrt()
-            };
-        }
-        Ok(held)
+/// To within 5%.
+async fn highest_rate(guess: f64, mut holds: impl AsyncFnMut(f64) -> Result<bool>) -> Result<f64> {
+    let (mut held, mut failed, mut rate) = (0.0, f64::INFINITY, guess);
+    while failed > 1.05 * held {
+        ensure!(rate > 1.0, "no rate meets the SLOs");
+        *(if holds(rate).await? { &mut held } else { &mut failed }) = rate;
+        rate = if failed.is_infinite() {
+            1.5 * held
+        } else if held == 0.0 {
+            failed / 1.5
+        } else {
+            (held * failed).sqrt()
+        };
     }
+    Ok(held)
 }
 
 pub(super) async fn run(bench: &Bench) -> Result<()> {
@@ -135,9 +135,17 @@ pub(super) async fn run(bench: &Bench) -> Result<()> {
             );
         }
     }
-    let json = Side::Victoria(victoria.http.clone(), "").highest_rate(bench.seed, 60.0).await?;
-    let native = Side::Victoria(victoria.http.clone(), "/native").highest_rate(bench.seed, 1000.0).await?;
-    let ours = Side::Dssp(site.app.clone()).highest_rate(bench.seed, 2.0 * json).await?;
+    let export =
+        async |format, rate| Side::Victoria(victoria.http.clone(), format).holds(rate, bench.seed).await;
+    let json = highest_rate(60.0, async |rate| export("", rate).await).await?;
+    let native = highest_rate(1500.0, async |rate| export("/native", rate).await).await?;
+    // Afresh for each trial, or a gateway that one has overloaded would still be refusing in the next.
+    let mut last = Some(site);
+    let ours = highest_rate(json, async |rate| {
+        let site = last.take().context("the site has stopped")?.restart().await?;
+        Side::Dssp(last.insert(site).app.clone()).holds(rate, bench.seed).await
+    })
+    .await?;
     for (peer, theirs) in [("VictoriaMetrics, JSON", json), ("VictoriaMetrics, native", native)] {
         report("The paper's mix on 4 × 8, as columns", "/s", ours, peer, theirs);
     }

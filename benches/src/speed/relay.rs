@@ -8,7 +8,10 @@ use async_nats::{Client, Subject};
 use bytes::Bytes;
 use dssp_schemas::{Answer, Encoding, Query, Row, Status};
 use futures_util::{StreamExt, stream::select_all};
-use tokio::{runtime::{Builder, Handle}, sync::oneshot};
+use tokio::{
+    runtime::{Builder, Handle},
+    sync::oneshot,
+};
 
 use super::{
     app::{self, App},
@@ -27,7 +30,11 @@ pub(super) async fn server() -> Result<(Child, String)> {
 }
 
 /// Has one thread of its own, as `dssp` has beside the benchmark. It ends when this is dropped.
-pub(super) struct Relay { thread: Handle, answer: Bytes, _running: oneshot::Sender<()> }
+pub(super) struct Relay {
+    thread: Handle,
+    answer: Bytes,
+    _running: oneshot::Sender<()>,
+}
 
 impl Relay {
     /// Its answers are as large as so many `readings` in columns.
@@ -35,10 +42,11 @@ impl Relay {
         let (mut answer, mut row) = (Answer::default(), Row::default());
         (row.times, row.values) = (vec![0; readings], vec![0.0; readings]);
         (answer.status, answer.rows) = (Status::Complete, vec![row]);
-        let (runtime, (_running, dropped)) = (Builder::new_current_thread().enable_all().build()?, oneshot::channel());
-let thread = runtime.handle().clone();
-std::thread::spawn(move || runtime.block_on(dropped));
-Ok(Self { thread, answer: Encoding::Cbor.encode(&answer).into(), _running })
+        let (runtime, (_running, dropped)) =
+            (Builder::new_current_thread().enable_all().build()?, oneshot::channel());
+        let thread = runtime.handle().clone();
+        std::thread::spawn(move || runtime.block_on(dropped));
+        Ok(Self { thread, answer: Encoding::Cbor.encode(&answer).into(), _running })
     }
 
     /// Starts all the tiers. Gives their servers, and an app.
@@ -80,7 +88,9 @@ Ok(Self { thread, answer: Encoding::Cbor.encode(&answer).into(), _running })
             }
             pass_on(async_nats::connect(url).await?, subject, lanes, callees, answer).await
         };
-        self.thread.spawn(serve); } }
+        self.thread.spawn(serve);
+    }
+}
 
 async fn pass_on(
     above: Client,
