@@ -4,21 +4,26 @@ use serde_json::{Value, json};
 
 use crate::support::*;
 
-/// A site whose one edge has so many workers at the most, and a query whose SLO leaves it time to wait for about three others.
-fn loaded(dir: &Dir, max_workers: usize) -> (Site, Value) {
+/// A site whose one edge has so many workers at the most.
+fn loaded(dir: &Dir, max_workers: usize) -> Site {
     let site = Site::up(dir, &format!("{ONE_EDGE}workers = 1\nmax_workers = {max_workers}\n"));
     publish_numbered(site.port("city/roof"), "s", 1_600_000_000, 0..40_000);
-    let (mut app, mut query) =
-        (site.app(), json!({"from": "2020-01-01", "aggregate": ["p50"], "slo": "none"}));
-    let slowest = (0..33)
-        .map(|_| app.query("local", "co2", &query)["latency_ms"].as_f64().unwrap())
-        .fold(0.0, f64::max);
-    query["slo"] = format!("p90={}ms", (4.0 * slowest).ceil()).into();
-    (site, query)
+    site
+}
+
+/// A query whose SLO leaves it time to wait for about three others, at the machine's present speed.
+fn tight(app: &mut RawNats) -> Value {
+    let mut query = json!({"from": "2020-01-01", "aggregate": ["p50"], "slo": "none"});
+    let mut times =
+        Vec::from_iter((0..33).map(|_| app.query("local", "co2", &query)["latency_ms"].as_f64().unwrap()));
+    times.sort_by(f64::total_cmp);
+    query["slo"] = format!("p90={}ms", (4.0 * times[29]).ceil()).into();
+    query
 }
 
 /// Sends many at once, and gives their answers.
-fn burst(app: &mut RawNats, query: &Value) -> Vec<Value> {
+fn burst(app: &mut RawNats) -> Vec<Value> {
+    let query = tight(app);
     let inbox = format!("_INBOX_local.{}", fastrand::u64(..));
     app.subscribe(&inbox).unwrap();
     (0..60).for_each(|_| {
@@ -30,10 +35,10 @@ fn burst(app: &mut RawNats, query: &Value) -> Vec<Value> {
 #[test]
 fn under_overload_a_gateway_refuses_with_a_time_to_retry_and_still_serves_an_idle_edge() {
     let dir = Dir::new();
-    let (site, query) = loaded(&dir, 1);
+    let site = loaded(&dir, 1);
     let (mut app, mut answers) = (site.app(), Vec::new());
     until("some are refused", || {
-        answers = burst(&mut app, &query);
+        answers = burst(&mut app);
         answers.iter().any(|answer| answer["status"] == "error")
     });
     for refusal in answers.iter().filter(|answer| answer["status"] != "complete") {
@@ -43,13 +48,14 @@ fn under_overload_a_gateway_refuses_with_a_time_to_retry_and_still_serves_an_idl
             "{refusal}"
         );
     }
+    let query = tight(&mut app);
     assert_eq!(app.query("local", "co2", &query)["status"], "complete");
 }
 
 #[test]
 fn missed_deadlines_add_a_worker() {
     let dir = Dir::new();
-    let (site, query) = loaded(&dir, 2);
+    let site = loaded(&dir, 2);
     let gateway = Http::new(
         site.endpoints["domain_http"]["city"].as_str().unwrap(),
         &dir.path("data/domains/city/gateway.token"),
@@ -62,5 +68,5 @@ fn missed_deadlines_add_a_worker() {
     };
     assert!(has(1));
     let mut app = site.app();
-    until("it has two", || burst(&mut app, &query).len() == 60 && has(2));
+    until("it has two", || burst(&mut app).len() == 60 && has(2));
 }
