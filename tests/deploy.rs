@@ -89,7 +89,7 @@ fn manifests_fit_the_kubernetes_schemas() {
         let ran =
             fed.run_with(&mut fed.program("python3", "-m kubernetes_validate --strict domain.yaml"), b"");
         assert_eq!(
-            (ran.code == 0, ran.out.matches("Validated").count() == 8),
+            (ran.code == 0, ran.out.matches("passed for").count() == 8),
             (is_valid, is_valid),
             "{ran:?}"
         );

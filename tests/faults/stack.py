@@ -89,7 +89,11 @@ class Stack:
 
     def remove(self, logs: Path) -> None:
         logs.write_text(self.compose("logs", "--no-color", "--timestamps"))
-        self.compose("down", "--volumes", "--timeout", "1")
+        try:
+            self.compose("down", "--volumes", "--timeout", "1")
+        except RuntimeError as error:
+            # Docker now and then counts a container that is gone as still on a network.
+            print(f"Some of {self.project} is left behind: {str(error).strip().splitlines()[-1]}")
         subprocess.run(["docker", "rmi", self.project], capture_output=True)
 
     def profile(self, buyer: str) -> Path:
