@@ -80,6 +80,8 @@ class Run:
 
     def suffer(self, fault: Fault) -> None:
         name, began = f"{fault.kind}: {fault.target}", time.monotonic()
+        for buyer in self.buyers:
+            buyer.may_lose_scheduler = len(fault.may_cost(buyer.name)) == len(AREAS)
         with fault.context():
             # Both shorter and longer than it takes to give a silent peer up.
             time.sleep(0 if fault.kind in ("crash", "rolling restart") else self.rng.uniform(2, 12))

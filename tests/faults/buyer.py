@@ -31,6 +31,7 @@ class Buyer:
     def __init__(self, stack: Stack, ledger: Ledger, name: str, ended: threading.Event) -> None:
         self.stack, self.ledger, self.name, self.ended = stack, ledger, name, ended
         self.asked: list[Asked] = []
+        self.may_lose_scheduler = False
         self.streamed: list[Any] = []
         self.newest = dict.fromkeys(AREAS.values(), -1)
         self.tail: subprocess.Popen[str] | None = None
@@ -43,7 +44,7 @@ class Buyer:
         ended, answer = time.monotonic(), json.loads(ran.stdout)
         rows, status, gaps = answer.pop("rows", []), answer["status"], answer.get("missing", [])
         what, code = f"{self.name}'s answer {json.dumps(answer)}", answer.get("error", {}).get("code")
-        if ended - sent > timeout + GRACE + SLACK * (code == "no_answer"):
+        if ended - sent > timeout + GRACE + SLACK * self.may_lose_scheduler:
             ledger.violated(f"it took {ended - sent:.1f} s to get {what}")
         if status == "error":
             # Any other code would blame the query, or deny that the sensors exist.
