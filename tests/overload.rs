@@ -22,8 +22,7 @@ fn tight(app: &mut RawNats) -> Value {
 }
 
 /// Sends many at once, and gives their answers.
-fn burst(app: &mut RawNats) -> Vec<Value> {
-    let query = tight(app);
+fn burst(app: &mut RawNats, query: &Value) -> Vec<Value> {
     let inbox = format!("_INBOX_local.{}", fastrand::u64(..));
     app.subscribe(&inbox).unwrap();
     (0..60).for_each(|_| {
@@ -38,7 +37,8 @@ fn under_overload_a_gateway_refuses_with_a_time_to_retry_and_still_serves_an_idl
     let site = loaded(&dir, 1);
     let (mut app, mut answers) = (site.app(), Vec::new());
     until("some are refused", || {
-        answers = burst(&mut app);
+        let query = tight(&mut app);
+        answers = burst(&mut app, &query);
         answers.iter().any(|answer| answer["status"] == "error")
     });
     for refusal in answers.iter().filter(|answer| answer["status"] != "complete") {
@@ -68,5 +68,7 @@ fn missed_deadlines_add_a_worker() {
     };
     assert!(has(1));
     let mut app = site.app();
-    until("it has two", || burst(&mut app).len() == 60 && has(2));
+    // With no queue budget, each that waits is late, however fast the machine is, and none is refused.
+    let query = json!({"from": "2020-01-01", "aggregate": ["p50"], "slo": "p90=1ms"});
+    until("it has two", || burst(&mut app, &query).len() == 60 && has(2));
 }

@@ -22,9 +22,12 @@ class Usage:
     def check(self, ledger: Ledger) -> None:
         """Compares the last quarter with the second, as caches fill in the first."""
         print("\n| Process | Heap by quarter, MiB | Open files |\n|---|---|---|")
+        # Clients move between the cluster's nodes, so only their sum can be flat.
+        nodes = zip(*(self.samples.pop(node) for node in SERVERS[:3]))
+        self.samples["the cluster"] = [(sum(one[0] for one in at), sum(one[1] for one in at)) for at in nodes]
         for service, samples in self.samples.items():
             quarters = [samples[len(samples) * at // 4 : len(samples) * (at + 1) // 4] for at in range(4)]
             heap, files = ([median(sample[part] for sample in quarter) for quarter in quarters] for part in (0, 1))
             print(f"| {service} | {' '.join(f'{one:.1f}' for one in heap)} | {' '.join(f'{one:.0f}' for one in files)} |")
-            if heap[3] > 1.15 * heap[1] + 1 or files[3] > files[1] + 3:
+            if heap[3] > 1.15 * heap[1] + 1 or files[3] > 1.1 * files[1] + 1:
                 ledger.violated(f"{service} grew: {heap} MiB, {files} files")

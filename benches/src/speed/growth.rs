@@ -56,9 +56,12 @@ pub(super) async fn run(bench: &Bench) -> Result<()> {
     println!("\n| Grown | Latest, ms | Raw read, ms | Mean of all, ms | Memory, MB |\n|---|---|---|---|---|");
     for (name, before, after) in [
         ("History: 3 to 30 days", long, month),
-        ("Sensors: 100 to 1,000", Size { sensors: 100, ..short }, Size { sensors: 1000, ..short }),
+        (
+            "Sensors, and the result: 100 to 1,000",
+            Size { sensors: 100, ..short },
+            Size { sensors: 1000, ..short },
+        ),
         ("Edges: 8 to 80", Size { edges: 8, ..short }, Size { edges: 80, ..short }),
-        ("Result: 3 to 30 days", Size { read: THREE_DAYS, ..month }, Size { read: month.history, ..month }),
     ] {
         let cells = measure(bench, before).await?.into_iter().zip(measure(bench, after).await?);
         println!(
